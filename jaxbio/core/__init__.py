@@ -1,0 +1,1 @@
+"""Models, input profiles, trajectories and errors."""

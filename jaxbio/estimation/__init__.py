@@ -1,0 +1,1 @@
+"""Fitting, its uncertainty, experiment design and observers."""

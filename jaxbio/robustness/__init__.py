@@ -1,0 +1,1 @@
+"""Sampling, Monte Carlo studies and tuning."""
