@@ -1,1 +1,5 @@
 """Experiments and the files that they come from."""
+
+from jaxbio.data.experiment import Experiment
+
+__all__ = ["Experiment"]

@@ -1,0 +1,170 @@
+"""One run of a process: what was measured, and what is known of how it was run."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxbio.core.errors import JaxbioError, check_names, unknown_name
+from jaxbio.core.result import Report, Result, Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Experiment(Result):
+    """The measurements of one run, with its initial state, inputs and events.
+
+    Args:
+        ts: times of the measurements, shape (n,), in any order, repeats allowed, none before `t0`.
+            They are sorted stably, and the measurements with them.
+        measurements: name of a state or output -> values, shape (n,). NaN or None: not measured.
+        x0: the state at `t0`, name -> number.
+        inputs: name -> a number, a profile or a function of time.
+        t0: when the run starts.
+        sd: name -> standard deviations, shape (n,) or one number. Zeros and NaN are kept for the fit to judge.
+        events: boluses and withdrawals.
+        name: what to call the run in results.
+        units: name -> unit of that measurement, where known.
+        time_unit: the unit of `ts`, where known.
+    """
+
+    ts: np.ndarray
+    measurements: dict[str, np.ndarray]
+    sd: dict[str, np.ndarray]
+    x0: dict[str, Any]
+    inputs: dict[str, Any]
+    t0: float
+    events: tuple[Any, ...]
+    units: dict[str, str]
+    name: str | None = eqx.field(static=True)
+    time_unit: str | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        ts: ArrayLike,
+        measurements: Mapping[str, Any],
+        *,
+        x0: Mapping[str, Any],
+        inputs: Mapping[str, Any] | None = None,
+        t0: float = 0.0,
+        sd: Mapping[str, Any] | None = None,
+        events: Iterable[Any] = (),
+        name: str | None = None,
+        units: Mapping[str, str] | None = None,
+        time_unit: str | None = None,
+    ):
+        self.t0 = float(t0)
+        times = _times(ts, self.t0)
+        order = np.argsort(times, kind="stable")
+        self.ts = times[order]
+        self.measurements = {
+            key: _series(values, times, f"measurement {key!r}")[order]
+            for key, values in by_name(measurements, "measurements").items()
+        }
+        if not self.measurements:
+            raise JaxbioError("An experiment needs measurements, such as {'X': values}.")
+        self.sd = {key: _deviations(values, times, key)[order] for key, values in by_name(sd, "sd").items()}
+        check_names(self.sd, self.measurements, "measurement", "sd")
+        self.x0 = by_name(x0, "x0")
+        self.inputs = by_name(inputs, "inputs")
+        self.units = by_name(units, "units")
+        self.events = tuple(events)
+        self.name = None if name is None else str(name)
+        self.time_unit = time_unit
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """The values of one measured variable, shape (n,); NaN where it was not measured."""
+        if name not in self.measurements:
+            raise unknown_name(name, self.measurements, "measurement", "this experiment")
+        return self.measurements[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.measurements
+
+    @property
+    def ok(self) -> bool:
+        """Whether anything was measured."""
+        return any(self._counts().values())
+
+    @property
+    def message(self) -> str:
+        counts = self._counts()
+        empty = ", ".join(repr(name) for name, count in counts.items() if not count)
+        found = f"{sum(counts.values())} values at {len(self.ts)} times."
+        return f"{found} Nothing was measured for {empty}." if empty else found
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A table indexed by time `t`: a column for each variable, and `<name>_sd` for each standard deviation."""
+        import pandas as pd
+
+        names = [*self.measurements, *(f"{name}_sd" for name in self.sd)]
+        values = np.column_stack([*self.measurements.values(), *self.sd.values()])
+        return pd.DataFrame(values, columns=names, index=pd.Index(self.ts, name="t"))
+
+    def _counts(self) -> dict[str, int]:
+        return {name: int(np.isfinite(values).sum()) for name, values in self.measurements.items()}
+
+    def _report(self) -> Report:
+        rows = []
+        for name, values in self.measurements.items():
+            measured = values[np.isfinite(values)]
+            low, high = (measured.min(), measured.max()) if measured.size else (None, None)
+            rows.append((name, self.units.get(name, ""), measured.size, low, high, "yes" if name in self.sd else "no"))
+        label = "Experiment" if self.name is None else f"Experiment {self.name!r}"
+        title = f"{label}: t = {self.ts[0]:.5g} to {self.ts[-1]:.5g} {self.time_unit or ''}".rstrip()
+        inputs = f"Inputs: {', '.join(self.inputs)}." if self.inputs else ""
+        events = f"Events: {len(self.events)}." if self.events else ""
+        table = Table(("variable", "unit", "values", "min", "max", "sd"), rows)
+        return Report(title, [table, " ".join(filter(None, [self.message, inputs, events]))])
+
+
+def by_name(given: Any, argument: str) -> dict[str, Any]:
+    """A copy of a dict-like argument, or an error that says what it should be."""
+    if given is None:
+        return {}
+    if not hasattr(given, "keys"):
+        raise JaxbioError(f"{argument} must be a dict by name, such as {{'X': ...}}, not {type(given).__name__}.")
+    return dict(given)
+
+
+def _floats(values: Any, what: str) -> np.ndarray:
+    try:
+        # NumPy would turn dates into counts of their resolution, and drop the mask of a masked array.
+        if np.asarray(values).dtype.kind in "mMc":
+            raise TypeError("found dates, durations or complex numbers")
+        return np.ma.filled(np.ma.array(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise JaxbioError(f"Give numbers for {what} ({error}). jb.read_experiment reads text and dates.") from None
+
+
+def _times(ts: ArrayLike, t0: float) -> np.ndarray:
+    times = _floats(ts, "ts")
+    if times.ndim != 1 or not times.size:
+        raise JaxbioError(f"ts must be a list of one or more times, but has shape {times.shape}.")
+    if not np.isfinite(times).all() or not np.isfinite(t0):
+        raise JaxbioError("t0 and every time in ts must be finite. Leave out the rows that have no time.")
+    if times.min() < t0:
+        raise JaxbioError(f"ts holds {times.min():g}, before the start t0={t0:g}. Set t0 to the time that x0 holds at.")
+    return times
+
+
+def _series(values: Any, times: np.ndarray, what: str) -> np.ndarray:
+    series = _floats(values, what)
+    if series.shape != times.shape:
+        raise JaxbioError(
+            f"The {what} has shape {series.shape}, but ts has {times.shape}. Give one value a time, NaN if missing."
+        )
+    if np.isinf(series).any():
+        raise JaxbioError(f"The {what} is infinite at t = {times[np.isinf(series)][0]:g}. Use NaN for a missing value.")
+    return series
+
+
+def _deviations(values: Any, times: np.ndarray, name: str) -> np.ndarray:
+    what = f"sd of {name!r}"
+    deviations = _series(np.full(times.shape, values) if np.ndim(values) == 0 else values, times, what)
+    if (deviations < 0).any():
+        raise JaxbioError(f"The {what} is negative at t = {times[deviations < 0][0]:g}. Use NaN where it is unknown.")
+    return deviations
