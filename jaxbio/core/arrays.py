@@ -1,0 +1,80 @@
+"""Checks of numeric arguments that work on plain values and inside JAX transformations alike."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import JaxbioError
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is a JAX tracer, and so cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def floats(value: Any, what: str, *, ndim: int | None = None, infinite: bool = False) -> Any:
+    """`value` as a float array: NumPy if it can be inspected, which costs no compilation, and else JAX."""
+    try:
+        if value is None or isinstance(value, str):
+            raise TypeError
+        array = jnp.asarray(value, dtype=float) if is_traced(value) else np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise JaxbioError(f"{what} must be numeric, not {value!r}.") from None
+    if ndim is not None and array.ndim != ndim:
+        wanted = {0: "one number", 1: "a list of numbers"}.get(ndim, f"an array with {ndim} axes")
+        raise JaxbioError(f"{what} must be {wanted}, but has shape {array.shape}.")
+    if isinstance(array, np.ndarray):
+        bad = np.isnan(array) if infinite else ~np.isfinite(array)
+        if bad.any():
+            raise JaxbioError(f"{what} must be finite, but holds {array[bad].flat[0]}.")
+    return array
+
+
+def positive(value: Any, what: str, *, or_zero: bool = False) -> Any:
+    number = floats(value, what, ndim=0)
+    if not is_traced(number) and (number < 0 if or_zero else number <= 0):
+        raise JaxbioError(f"{what} must be {'zero or more' if or_zero else 'positive'}, not {float(number):g}.")
+    return number
+
+
+def count(value: Any, what: str, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise JaxbioError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def sorted_times(value: Any, what: str) -> Any:
+    """A non-empty list of times that never decrease."""
+    times = floats(value, what, ndim=1)
+    if times.size == 0:
+        raise JaxbioError(f"{what} is empty. Give at least one time.")
+    if not is_traced(times) and (falls := np.flatnonzero(np.diff(times) < 0)).size:
+        earlier, later = times[falls[0] : falls[0] + 2]
+        raise JaxbioError(f"{what} must be sorted in increasing order, but {later:g} follows {earlier:g}.")
+    return times
+
+
+def interval(value: Any, what: str) -> tuple[Any, Any]:
+    """A `(low, high)` pair as floats, with None as no limit on that side."""
+    try:
+        low, high = value
+    except (TypeError, ValueError):
+        raise JaxbioError(f"{what} must be a pair (low, high), not {value!r}.") from None
+    low = floats(-np.inf if low is None else low, what, infinite=True)
+    high = floats(np.inf if high is None else high, what, infinite=True)
+    if not is_traced(low, high) and np.any(low > high):
+        raise JaxbioError(f"{what}: the lower end {low} is above the upper end {high}. Write (low, high).")
+    return low, high
+
+
+def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def nan_unless(ok: Any, tree: Any) -> Any:
+    """NaN in place of every value unless `ok`. A product, so that derivatives turn NaN as well."""
+    factor = jnp.where(ok, 1.0, jnp.nan)
+    return jax.tree.map(lambda leaf: leaf * factor, tree)

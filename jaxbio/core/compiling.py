@@ -1,0 +1,84 @@
+"""The one way in which jaxbio compiles: every number is data, so new numbers compile nothing."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_batched = contextvars.ContextVar("jaxbio_batched", default=False)
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+
+def is_batched() -> bool:
+    """Whether the code being traced will run on many samples at once, which decides its memory layout."""
+    return _batched.get()
+
+
+@contextlib.contextmanager
+def batch_layout(batched: bool = True) -> Iterator[None]:
+    """Trace for a batch. It changes the speed and, up to round-off, never the result."""
+    token = _batched.set(batched)
+    try:
+        yield
+    finally:
+        _batched.reset(token)
+
+
+def is_transformed() -> bool:
+    """Whether this call is inside `jit`, `grad`, `vmap` or the like."""
+    return get_opaque_trace_state() != _UNTRANSFORMED
+
+
+def _split(tree: Any) -> tuple[list[Any], Any]:
+    leaves, structure = jax.tree.flatten(tree)
+    arrays, others = [], []
+    for leaf in leaves:
+        if isinstance(leaf, float):
+            leaf = np.float64(leaf)
+        elif isinstance(leaf, jax.Array) and getattr(leaf, "weak_type", False):
+            leaf = leaf.astype(leaf.dtype)  # a weak type would be a second entry in the cache
+        numeric = isinstance(leaf, np.ndarray | np.generic | jax.Array)
+        arrays.append(leaf if numeric else None)
+        others.append(None if numeric else leaf)
+    return arrays, (structure, tuple(others))
+
+
+def _join(arrays: list[Any], rest: Any) -> Any:
+    structure, others = rest
+    return structure.unflatten([other if array is None else array for array, other in zip(arrays, others, strict=True)])
+
+
+class _Output(eqx.Module):
+    arrays: list[Any]
+    rest: Any = eqx.field(static=True)
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`jax.jit` in which floats and arrays are traced, while integers, strings and functions are static."""
+
+    def run(arrays: list[Any], rest: Any, batched: bool) -> _Output:
+        args, kwargs = _join(arrays, rest)
+        with batch_layout(batched):
+            return _Output(*_split(function(*args, **kwargs)))
+
+    run.__name__ = function.__name__
+    jitted = jax.jit(run, static_argnums=(1, 2))
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        arrays, rest = _split((args, kwargs))
+        batched = is_batched() or any(type(array).__name__ == "BatchTracer" for array in arrays)
+        output = jitted(arrays, rest, batched)
+        return _join(output.arrays, output.rest)
+
+    return call

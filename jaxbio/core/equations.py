@@ -1,0 +1,101 @@
+"""Evaluating a model's equations, with every name checked. States and inputs are dicts of scalars."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .arrays import floats
+from .compiling import compiled
+from .errors import JaxbioError, check_names, listed
+from .model import Model
+from .small_matrices import inverse, matvec
+from .user_code import Named, one_number, user_code
+
+Values = dict[str, Any]
+
+
+def input_names(model: Model) -> tuple[str, ...]:
+    """What `u` holds: the manipulated inputs, then the known disturbances."""
+    return (*model.inputs, *model.disturbances)
+
+
+def unit_of(model: Model, name: str) -> str:
+    return {**model.output_units, **model.disturbances, **model.inputs, **model.states}.get(name, "")
+
+
+def initial_state(model: Model, x0: Any, where: str = "x0") -> Values:
+    """A user's `x0`, checked and in the order of the states."""
+    if not isinstance(x0, Mapping):
+        raise JaxbioError(f"{where} must be a dict with a number for each of {listed(model.states)}.")
+    check_names(x0, model.states, "state", where, complete=True)
+    return {name: floats(x0[name], f"{where}[{name!r}]", ndim=0) for name in model.states}
+
+
+def _call(model: Model, method: str, t: Any, x: Mapping[str, Any], u: Mapping[str, Any]) -> Values:
+    where = f"{type(model).__name__}.{method}"
+    states = Named({name: x[name] for name in model.states}, "state", where)
+    with user_code(where):
+        if method == "holdups":
+            returned = getattr(model, method)(states)
+        else:
+            inputs = Named({name: u[name] for name in input_names(model)}, "input", where)
+            returned = getattr(model, method)(t, states, inputs)
+    if not isinstance(returned, Mapping):
+        raise JaxbioError(f"{where} must return a dict of name to value, not {type(returned).__name__}.")
+    return {name: one_number(value, f"{name!r} in what {where} returns") for name, value in returned.items()}
+
+
+def is_conservative(model: Model) -> bool:
+    return hasattr(model, "holdups")
+
+
+def holdups(model: Model, x: Mapping[str, Any]) -> Values:
+    """g(x) of a model in conservative form."""
+    held = _call(model, "holdups", None, x, {})
+    if len(held) != len(model.states):
+        raise JaxbioError(
+            f"{type(model).__name__}.holdups returns {len(held)} values for {len(model.states)} states. "
+            "Return one for each state; a state that is its own holdup is returned as it is."
+        )
+    return held
+
+
+def holdup_vector(model: Model, x: jax.Array) -> jax.Array:
+    return jnp.stack(list(holdups(model, dict(zip(model.states, x, strict=True))).values()))
+
+
+def balances(model: Model, t: Any, x: Mapping[str, Any], u: Mapping[str, Any]) -> list[jax.Array]:
+    """What `rhs` returns, in the order of the states or, in conservative form, of the holdups."""
+    returned = _call(model, "rhs", t, x, u)
+    names, kind = (holdups(model, x), "holdup") if is_conservative(model) else (model.states, "state")
+    check_names(returned, names, kind, f"what {type(model).__name__}.rhs returns", complete=True)
+    return [returned[name] for name in names]
+
+
+def rates_from_balances(model: Model, x: Mapping[str, Any], balance: list[jax.Array]) -> list[jax.Array]:
+    if not is_conservative(model):
+        return balance
+    slopes = jax.jacfwd(lambda vector: holdup_vector(model, vector))(jnp.stack([x[name] for name in model.states]))
+    return list(matvec(inverse(slopes), jnp.stack(balance)))
+
+
+def rates(model: Model, t: Any, x: Mapping[str, Any], u: Mapping[str, Any]) -> Values:
+    """dx/dt by state, whichever form the model is written in."""
+    return dict(zip(model.states, rates_from_balances(model, x, balances(model, t, x, u)), strict=True))
+
+
+def observe(model: Model, t: Any, x: Mapping[str, Any], u: Mapping[str, Any]) -> Values:
+    """`y`: the states, then the outputs."""
+    extra = _call(model, "outputs", t, x, u)
+    if taken := [name for name in extra if name in model.states or name in input_names(model)]:
+        raise JaxbioError(f"The output {listed(taken)} of {type(model).__name__} has the name of a state or an input.")
+    return {**{name: x[name] for name in model.states}, **extra}
+
+
+@compiled
+def observed_names(model: Model) -> tuple[str, ...]:
+    """The names in `y`. Compiled, so that asking again does not run the user's code again."""
+    one = jnp.ones(())
+    return tuple(observe(model, one, dict.fromkeys(model.states, one), dict.fromkeys(input_names(model), one)))

@@ -1,0 +1,130 @@
+"""`Model` and `param`: how a process is declared."""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+
+from . import parameters
+from .arrays import floats, interval, is_traced
+from .errors import JaxbioError, check_names, listed
+from .result import Report, Table
+
+
+def param(default: Any, *, bounds: tuple[float | None, float | None] = (None, None), unit: str = "") -> Any:
+    """Declare an uncertain parameter: a field of a `Model` that is fitted and sampled by default.
+
+    `default` is a number or an array, in `unit`. A fit keeps it within `bounds`, where None is no bound.
+    """
+    value = floats(default, "The default of a jb.param")
+    low, high = interval(bounds, "The bounds of a jb.param")
+    metadata = {parameters.DECLARATION: parameters.Declaration(low, high, unit)}
+    if value.ndim:
+        return eqx.field(default_factory=value.copy, metadata=metadata)
+    return eqx.field(default=float(value), metadata=metadata)
+
+
+class _NamesChecked(type(eqx.Module)):  # type: ignore[misc]
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        accepted = dict(inspect.signature(cls.__init__).parameters)
+        if not any(argument.kind is argument.VAR_KEYWORD for argument in accepted.values()):
+            check_names(kwargs, list(accepted)[1:], "parameter", f"{cls.__name__}(...)")
+        return super().__call__(*args, **kwargs)
+
+
+class Model(eqx.Module, metaclass=_NamesChecked):
+    """A process, as an Equinox module. Subclass it, declare the names, and write `rhs`.
+
+    Class attributes, of which only `states` is needed:
+
+    - `states`, `inputs`, `disturbances`, `output_units`: dicts of name to unit. Disturbances are known inputs that
+      nobody can choose; `rhs` finds them in `u`.
+    - `time_unit`: "h" unless stated.
+    - `signed_states`: states that may pass through zero freely.
+    - `volume_state`: the state that boluses and withdrawals change, if the units do not single it out.
+
+    An optional method `holdups(self, x)` returns as many conserved quantities g(x) as there are states. `rhs` then
+    returns their rates, under their names: d g(x)/dt = f(t, x, u).
+    """
+
+    states: ClassVar[Mapping[str, str]] = {}
+    inputs: ClassVar[Mapping[str, str]] = {}
+    disturbances: ClassVar[Mapping[str, str]] = {}
+    output_units: ClassVar[Mapping[str, str]] = {}
+    time_unit: ClassVar[str] = "h"
+    signed_states: ClassVar[tuple[str, ...]] = ()
+    volume_state: ClassVar[str | None] = None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name, value in vars(cls).items():
+            if isinstance(value, dataclasses.Field) and name not in inspect.get_annotations(cls):
+                raise JaxbioError(f"{cls.__name__}.{name} needs a type: write `{name}: float = jb.param(...)`.")
+
+    def __check_init__(self) -> None:
+        _check_declarations(self)
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            whole = isinstance(value, int) and not isinstance(value, bool) and field.type in (float, "float")
+            numeric = parameters.DECLARATION in field.metadata or whole or isinstance(value, float)
+            if numeric and not field.metadata.get("static") and not is_traced(value):
+                # NumPy scalars are arrays to Equinox's filters and floats to everything else.
+                number = floats(value, f"{type(self).__name__}.{field.name}", infinite=True)[()]
+                object.__setattr__(self, field.name, number)
+
+    def rhs(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
+        """The rate of each state, by name, from the time `t`, the states `x.NAME` and the inputs `u.NAME`."""
+        raise JaxbioError(f"{type(self).__name__} has no equations. Define `def rhs(self, t, x, u)`.")
+
+    def outputs(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
+        """Further quantities, by name, that can be measured, limited or paid for like states."""
+        return {}
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The value of every `param`, by name."""
+        return parameters.values(self, parameters.declared(self))
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with other values of parameters or constants."""
+        names = parameters.chosen(self, list(values), f"{type(self).__name__}.replace") if values else ()
+        return parameters.with_values(self, {name: floats(values[name], name, infinite=True)[()] for name in names})
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return super().__repr__()
+        declared = parameters.declared(self)
+        rows = []
+        for name, value in parameters.values(self, parameters.numeric_names(self)).items():
+            low, high, unit = parameters.declaration(self, name)
+            bounds = [end if np.isfinite(end).any() else None for end in (low, high)]
+            rows.append([name, value, *bounds, unit, "" if name in declared else "constant"])
+        title = f"{type(self).__name__}: states {', '.join(self.states)}; inputs {', '.join(self.inputs) or 'none'}"
+        return Report(title, [Table(["name", "value", "low", "high", "unit", ""], rows)]).text()
+
+
+def _check_declarations(model: Model) -> None:
+    title = type(model).__name__
+    if not model.states:
+        raise JaxbioError(f'{title} declares no states. Add, for instance, states = {{"X": "g/L"}}.')
+    seen: set[str] = set()
+    for group in ("states", "inputs", "disturbances"):
+        units = getattr(model, group)
+        if not isinstance(units, Mapping) or not all(isinstance(text, str) for pair in units.items() for text in pair):
+            raise JaxbioError(f'{title}.{group} must be a dict of name to unit, such as {{"X": "g/L"}}, not {units!r}.')
+        if twice := seen & set(units):
+            raise JaxbioError(f"{title} uses the name {listed(sorted(twice))} twice. Rename it in {group}.")
+        seen |= set(units)
+    check_names(model.signed_states, model.states, "state", f"{title}.signed_states")
+    if model.volume_state is not None:
+        check_names([model.volume_state], model.states, "state", f"{title}.volume_state")
+
+
+def check_model(model: Any, what: str = "model") -> None:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise JaxbioError(f"{what} is the class {model.__name__}. Pass an instance: {model.__name__}().")
+    if not isinstance(model, Model):
+        raise JaxbioError(f"{what} must be a jb.Model, not {type(model).__name__}.")

@@ -1,0 +1,71 @@
+"""Reading and replacing a model's numbers by name. A number inside a sub-module is named "module.field"."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import numpy as np
+
+from .errors import JaxbioError, check_names
+
+DECLARATION = "jaxbio"
+M = TypeVar("M")
+
+
+class Declaration(NamedTuple):
+    low: Any = -np.inf
+    high: Any = np.inf
+    unit: str = ""
+
+
+def _fields(module: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field, Any]]:
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name)
+        if isinstance(value, eqx.Module):
+            yield from _fields(value, f"{prefix}{field.name}.")
+        elif not field.metadata.get("static"):
+            yield prefix + field.name, field, value
+
+
+def declared(model: Any) -> dict[str, Declaration]:
+    """Every `jb.param`, in the order of declaration."""
+    return {name: field.metadata[DECLARATION] for name, field, _ in _fields(model) if DECLARATION in field.metadata}
+
+
+def declaration(model: Any, name: str) -> Declaration:
+    """Bounds and unit. A constant has neither."""
+    return declared(model).get(name, Declaration())
+
+
+def numeric_names(model: Any) -> list[str]:
+    """Parameters and constants: whatever can be named in `free` or `wrt`."""
+    return [
+        name
+        for name, field, value in _fields(model)
+        if DECLARATION in field.metadata or isinstance(value, float) or eqx.is_inexact_array(value)
+    ]
+
+
+def chosen(model: Any, names: Iterable[str] | None, where: str) -> tuple[str, ...]:
+    """The checked `names`, or every `jb.param` for None."""
+    picked = tuple(declared(model) if names is None else [names] if isinstance(names, str) else names)
+    check_names(picked, numeric_names(model), "parameter", where)
+    if len(set(picked)) < len(picked):
+        raise JaxbioError(f"{where} names {next(name for name in picked if picked.count(name) > 1)!r} twice.")
+    return picked
+
+
+def values(model: Any, names: Iterable[str]) -> dict[str, Any]:
+    return {name: functools.reduce(getattr, name.split("."), model) for name in names}
+
+
+def with_values(model: M, new: Mapping[str, Any]) -> M:
+    """A copy of `model` with `new` values, unchecked."""
+    copy = object.__new__(type(model))
+    vars(copy).update(vars(model))
+    for name, value in new.items():
+        field, _, inner = name.partition(".")
+        vars(copy)[field] = with_values(getattr(copy, field), {inner: value}) if inner else value
+    return copy

@@ -1,0 +1,199 @@
+"""Inputs as functions of time.
+
+A profile is smooth between its `times`. The integrator stops at each of them and works with one smooth `piece` at a
+time, so it never steps over a jump, and derivatives with respect to the times are exact.
+"""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import floats, is_traced, sorted_times
+from .equations import input_names
+from .errors import JaxbioError, check_names, listed
+from .model import Model
+from .tracing import trace
+from .user_code import one_number, user_code
+
+
+class _Level(eqx.Module):
+    value: Any
+
+    def __call__(self, t: Any) -> Any:
+        return self.value
+
+
+class _Line(eqx.Module):
+    start: Any
+    value: Any
+    slope: Any
+
+    def __call__(self, t: Any) -> Any:
+        return self.value + self.slope * (t - self.start)
+
+
+class _Growth(eqx.Module):
+    start: Any
+    value: Any
+    rate: Any
+
+    def __call__(self, t: Any) -> Any:
+        return self.value * jnp.exp(self.rate * (t - self.start))
+
+
+class Profile(eqx.Module):
+    """An input over time. Calling it with a time, or an array of times, gives its values."""
+
+    times: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def piece(self, passed: Any) -> Callable[[Any], Any]:
+        """The smooth function of time that holds once `passed` of the `times` are behind."""
+
+    def defined_from(self) -> Any:
+        return -np.inf
+
+    def __call__(self, t: Any) -> jax.Array:
+        def at(time: jax.Array) -> jax.Array:
+            value = self.piece(jnp.sum(self.times <= time))(time)
+            return jnp.where(time >= self.defined_from(), value, jnp.nan)
+
+        return jnp.vectorize(at)(jnp.asarray(t, dtype=float))
+
+
+class _Tabulated(Profile):
+    times: Any
+    values: Any
+
+    def __init__(self, times: Any, values: Any) -> None:
+        kind = type(self).__name__
+        self.times = sorted_times(times, f"The times of {kind}")
+        self.values = floats(values, f"The values of {kind}", ndim=1)
+        if len(self.times) != len(self.values):
+            raise JaxbioError(f"{kind} has {len(self.times)} times and {len(self.values)} values. Give one for each.")
+
+    def padded(self, size: int) -> Self:
+        """The same profile with its last point repeated, so that profiles of different lengths share a shape."""
+        index = np.minimum(np.arange(size), len(self.times) - 1)
+        return type(self)(self.times[index], self.values[index])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(times={self.times}, values={self.values})"
+
+
+class Steps(_Tabulated):
+    """A piecewise-constant input: `values[i]` holds from `times[i]` on. The first time must not be after the start."""
+
+    def piece(self, passed: Any) -> _Level:
+        return _Level(jnp.asarray(self.values)[jnp.maximum(passed - 1, 0)])
+
+    def defined_from(self) -> Any:
+        return self.times[0]
+
+
+class Ramps(_Tabulated):
+    """A piecewise-linear input through the points (`times[i]`, `values[i]`), level before and after them.
+
+    A time given twice makes a jump.
+    """
+
+    def piece(self, passed: Any) -> _Line:
+        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
+        left, right = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(times) - 1)
+        width = times[right] - times[left]
+        slope = jnp.where(width > 0, (values[right] - values[left]) / jnp.where(width > 0, width, 1.0), 0.0)
+        return _Line(times[left], values[left], slope)
+
+
+class Exponential(Profile):
+    """The feed `initial * exp(rate * (t - start))` from `start` until `stop`, and zero outside."""
+
+    initial: Any
+    rate: Any
+    times: Any
+
+    def __init__(self, initial: Any, rate: Any, *, start: Any = 0.0, stop: Any = None) -> None:
+        self.initial = floats(initial, "The initial value of Exponential", ndim=0)
+        self.rate = floats(rate, "The rate of Exponential", ndim=0)
+        self.times = sorted_times([start] if stop is None else [start, stop], "The start and stop of Exponential")
+
+    def piece(self, passed: Any) -> _Growth:
+        running = passed == 1
+        return _Growth(self.times[0], jnp.where(running, self.initial, 0.0), jnp.where(running, self.rate, 0.0))
+
+
+class _Inside(eqx.Module):
+    function: Callable[[Any], Any]
+    low: Any
+    high: Any
+
+    def __call__(self, t: Any) -> Any:
+        # At a jump the function must be asked on this piece's side. The nudge is no part of the derivative.
+        return self.function(t + jax.lax.stop_gradient(jnp.clip(t, self.low, self.high) - t))
+
+
+class Function(Profile):
+    """Any function of time, written with `jax.numpy`. List in `jumps` the times at which it is not smooth."""
+
+    function: Callable[[Any], Any]
+    times: Any
+
+    def __init__(self, function: Callable[[Any], Any], *, jumps: Any = ()) -> None:
+        with user_code("An input given as a function of time"):
+            self.function = trace(lambda t: one_number(function(t), "The value of an input function"), np.zeros(()))
+        self.times = sorted_times(jumps, "jumps") if len(jumps) else np.zeros(0)
+
+    def piece(self, passed: Any) -> Callable[[Any], Any]:
+        if not len(self.times):
+            return self.function
+        nudge = 8 * jnp.finfo(float).eps * jnp.maximum(jnp.abs(self.times), 1e-3)
+        lows = jnp.append(-jnp.inf, self.times + nudge)
+        highs = jnp.append(self.times - nudge, jnp.inf)
+        return _Inside(self.function, lows[passed], highs[passed])
+
+
+class Constant(Profile):
+    """What a plain number becomes."""
+
+    value: Any
+
+    @property
+    def times(self) -> Any:
+        return np.zeros(0)
+
+    def piece(self, passed: Any) -> _Level:
+        return _Level(self.value)
+
+
+def as_profile(value: Any, what: str) -> Profile:
+    if isinstance(value, Profile):
+        return value
+    if callable(value):
+        return Function(value)
+    number = floats(value, what)
+    if number.ndim:
+        raise JaxbioError(f"{what} is a list without times. Write jb.Steps(times, values) or jb.Ramps(times, values).")
+    return Constant(number)
+
+
+def input_profiles(model: Model, inputs: Any, start: Any, where: str = "inputs") -> dict[str, Profile]:
+    """A user's `inputs`, checked for a run that begins at `start`."""
+    inputs = {} if inputs is None else inputs
+    if not isinstance(inputs, Mapping):
+        raise JaxbioError(
+            f"{where} must be a dict with a number or a profile for each of {listed(input_names(model))}."
+        )
+    check_names(inputs, input_names(model), "input", where, complete=True)
+    profiles = {name: as_profile(inputs[name], f"{where}[{name!r}]") for name in input_names(model)}
+    for name, profile in profiles.items():
+        if not is_traced(profile, start) and profile.defined_from() > start:
+            raise JaxbioError(
+                f"{where}[{name!r}] has no value before t = {float(profile.defined_from()):g}, but the run starts at "
+                f"{float(start):g}. Begin its times with {float(start):g}, with the value 0 if it is off."
+            )
+    return profiles

@@ -1,0 +1,43 @@
+"""Linear algebra in elementwise operations. For a few states these fuse and vectorise, while LAPACK calls do not."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+_LARGEST_SMALL = 16
+
+
+def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    return jnp.sum(matrix * vector[None, :], axis=1)
+
+
+def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _gauss_jordan(matrix: jax.Array, pivoting: bool) -> jax.Array:
+    size = len(matrix)
+    index = jnp.arange(size)
+
+    def eliminate(k: int, work: jax.Array) -> jax.Array:
+        if pivoting:
+            best = jnp.argmax(jnp.where(index >= k, jnp.abs(work[:, k]), -1.0))
+            largest = jnp.sum(jnp.where((index == best)[:, None], work, 0.0), axis=0, keepdims=True)
+            swapped = jnp.where((index == best)[:, None], work[k][None, :], work)
+            work = jnp.where((index == k)[:, None], largest, swapped)
+        row = (work[k] / work[k, k])[None, :]
+        return jnp.where((index == k)[:, None], row, work - work[:, k][:, None] * row)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+
+
+@_gauss_jordan.defjvp
+def _inverse_tangent(pivoting: bool, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    inverted = _gauss_jordan(primals[0], pivoting)
+    return inverted, -_matmul(inverted, _matmul(tangents[0], inverted))
+
+
+def inverse(matrix: jax.Array, *, pivoting: bool = True) -> jax.Array:
+    return _gauss_jordan(matrix, pivoting) if len(matrix) <= _LARGEST_SMALL else jnp.linalg.inv(matrix)

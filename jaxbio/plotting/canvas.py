@@ -1,0 +1,64 @@
+"""What every figure shares: the dispatch on the kind of result, the grid of panels, colours and labels."""
+
+import functools
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..core.errors import JaxbioError, check_names
+
+# The palette of Okabe and Ito, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#666666"
+
+
+@functools.singledispatch
+def draw(result: Any, **options: Any) -> Figure:
+    raise JaxbioError(
+        f"jb.plot draws the results of jaxbio, such as a run, a fit or a plan, not {type(result).__name__}."
+    )
+
+
+def literal(text: str) -> str:
+    """A user's name as plain text: Matplotlib would read dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def label(name: str, unit: str = "") -> str:
+    return literal(f"{name} ({unit})" if unit and unit != "-" else name)
+
+
+def shown(names: Sequence[str] | None, available: Collection[str]) -> list[str]:
+    """The checked `names` option of a plot."""
+    chosen = list(available if names is None else [names] if isinstance(names, str) else names)
+    check_names(chosen, available, "variable", "names")
+    return chosen
+
+
+def panels(count: int, title: str = "") -> tuple[Figure, list[Axes]]:
+    """A figure with `count` empty panels."""
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(max(3.6 * columns, 5.5), 2.6 * rows + 0.8), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in axes:
+        panel.set_prop_cycle(color=COLOURS)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25)
+    if title:
+        figure.suptitle(literal(title))
+    return figure, axes
+
+
+def add_legend(figure: Figure) -> None:
+    """One legend below the panels, with each label once."""
+    entries = {}
+    for panel in figure.axes:
+        handles, texts = panel.get_legend_handles_labels()
+        entries.update(zip(texts, handles, strict=True))
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False)

@@ -1,0 +1,146 @@
+"""The one simulator: a run, cut into smooth stretches at every output time, input jump and event.
+
+Nothing here checks arguments or raises on a failure, so all of it can be traced.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import equations, units
+from ..core.arrays import nan_unless
+from ..core.compiling import is_batched
+from ..core.events import Schedule, apply_event
+from ..core.model import Model
+from ..core.profiles import Profile
+from ..core.trajectory import Status, Trajectory, Variables
+from .field import Field, Integrand, packed
+from .flow import flow
+from .integrator import Integrator
+from .marching import Control, Progress, is_finite
+
+# Errors are controlled in the states alone. This bound on the step keeps derivatives right where the states rest.
+_FEWEST_STEPS = 16
+
+
+class _Stops(NamedTuple):
+    """Where the integration stops, in order."""
+
+    times: Any
+    passed: dict[str, Any]  # for each input, how many of its times lie before the stretch that ends here
+    event: Any  # the index of the event here, or -1
+    of_outputs: Any  # the position of each output time among the stops
+
+
+def _stops(ts: Any, inputs: Mapping[str, Profile], event_times: Any) -> _Stops:
+    # At one instant inputs change first, then the state is recorded, then events happen.
+    groups = [*(profile.times for profile in inputs.values()), ts, event_times]
+    sizes = [len(group) for group in groups]
+    times = jnp.concatenate(groups)
+    first_output, first_event = sum(sizes[:-2]), sum(sizes[:-1])
+    order = jnp.argsort(jax.lax.stop_gradient(times), stable=True) if len(times) > len(ts) else jnp.arange(len(ts))
+    times = times[order]
+    group = jnp.asarray(np.repeat(np.arange(len(groups)), sizes))[order]
+    passed = {
+        name: jnp.cumsum(group == index) - (group == index) if sizes[index] else jnp.zeros_like(order)
+        for index, name in enumerate(inputs)
+    }
+    of_outputs = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))[first_output:first_event]
+    position = jnp.arange(len(order))
+    times = jnp.where(position < of_outputs[0], ts[0], jnp.where(position > of_outputs[-1], ts[-1], times))
+    event = jnp.where((order >= first_event) & (position < of_outputs[-1]), order - first_event, -1)
+    return _Stops(times, passed, event, of_outputs)
+
+
+def _control(model: Model, vector: list[Any], integrator: Integrator, longest_step: Any, apart: bool) -> Control:
+    sizes = [jnp.where(value == 0, 1.0, jnp.clip(jnp.abs(value), 1e-12, 1.0)) for value in vector]
+    guarded = [jnp.asarray(name not in model.signed_states) for name in model.states]
+    guarded += [jnp.asarray(False)] * (len(vector) - len(guarded))
+    atol = [integrator.atol * size for size in sizes]
+    return Control(integrator, packed(atol, apart), packed(guarded, apart), longest_step)
+
+
+def _with_holdups(model: Model, values: list[Any]) -> list[Any]:
+    if not equations.is_conservative(model):
+        return values
+    return [*values, *equations.holdups(model, dict(zip(model.states, values, strict=False))).values()]
+
+
+def _times_fit(ts: Any, inputs: Mapping[str, Profile], event_times: Any) -> Any:
+    fit = jnp.all(jnp.diff(ts) >= 0) & jnp.all(jnp.isfinite(ts)) & ~jnp.any(jnp.isnan(event_times))
+    for profile in inputs.values():
+        fit &= jnp.all(jnp.diff(profile.times) >= 0) & (profile.defined_from() <= ts[0])
+    return fit
+
+
+def rollout(
+    model: Model,
+    x0: Mapping[str, Any],
+    ts: Any,
+    inputs: Mapping[str, Profile],
+    integrator: Integrator,
+    *,
+    events: Schedule | None = None,
+    integrand: Integrand | None = None,
+    integrals: int = 0,
+    forward_only: bool = False,
+    fewest_steps: int = _FEWEST_STEPS,
+) -> tuple[Trajectory, jax.Array]:
+    """The run from `x0` at `ts[0]`, and the running integrals of `integrand`, of shape (`integrals`, times)."""
+    ts, size, apart = jnp.asarray(ts, dtype=float), len(model.states), is_batched()
+    event_times = np.zeros(0) if events is None else events.times
+    stops = _stops(ts, inputs, event_times)
+    first = [*(jnp.asarray(x0[name], dtype=float) for name in model.states), *[jnp.zeros(())] * integrals]
+    longest_step = (ts[-1] - ts[0]) / fewest_steps
+    control = _control(model, _with_holdups(model, first), integrator, longest_step, apart)
+    never = jax.tree.map(lambda atol: jnp.full_like(atol, jnp.inf), control.atol)
+    progress = Progress(longest_step, jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32), ts[0], never)
+    progress = progress.failing(~_times_fit(ts, inputs, event_times), int(Status.BAD_TIMES), ts[0])
+
+    def stretch(carry: tuple[Any, Progress], stop: Any) -> tuple[tuple[Any, Progress], Any]:
+        start, end, passed, event = stop
+        pieces = {name: profile.piece(passed[name]) for name, profile in inputs.items()}
+        field = Field(model, pieces, integrand, start, end - start)
+        vector, progress = carry
+        if equations.is_conservative(model):
+            vector = packed(_with_holdups(model, list(vector)), apart)
+        vector, progress = flow(field, vector, control, progress, forward_only)
+        vector = vector[: len(first)]
+        if events is not None and len(events.times):
+            volume, contents = jnp.asarray(events.volumes)[event], jnp.asarray(events.contents)[event]
+            x = dict(zip(model.states, vector, strict=False))
+            x, possible = apply_event(model, x, jnp.where(event >= 0, volume, 0.0), contents, ~jnp.signbit(volume))
+            progress = progress.failing((event >= 0) & ~possible, int(Status.EMPTIED), jax.lax.stop_gradient(end))
+            vector = packed([*x.values(), *vector[size:]], apart)
+        return (vector, progress), vector
+
+    starts = jnp.concatenate([ts[:1], stops.times[:-1]])
+    (_, progress), vectors = jax.lax.scan(
+        stretch,
+        (packed(first, apart), jax.lax.stop_gradient(progress)),
+        (starts, stops.times, stops.passed, stops.event),
+    )
+    columns = [column[stops.of_outputs] for column in vectors] if apart else list(vectors[stops.of_outputs].T)
+
+    def record(t: Any, x: Any, passed: Any) -> dict[str, Any]:
+        u = {name: profile.piece(passed[name])(t) for name, profile in inputs.items()}
+        y = equations.observe(model, t, x, u)
+        names.extend(y)
+        return {**y, **u}
+
+    names: list[str] = []
+    states = dict(zip(model.states, columns, strict=False))
+    values = jax.vmap(record)(ts, states, {name: passed[stops.of_outputs] for name, passed in stops.passed.items()})
+    progress = progress.failing(~is_finite(jax.lax.stop_gradient(first)), int(Status.NOT_FINITE), ts[0])
+    negative_at = {
+        name: time
+        for (name, unit), time in zip(model.states.items(), progress.negative_at, strict=False)
+        if units.is_never_negative(unit) and name not in model.signed_states
+    }
+    ok, variables = progress.status == 0, Variables.of(model, names)
+    failed_at = jax.lax.stop_gradient(progress.failed_at)
+    run = Trajectory(ts, nan_unless(ok, values), variables, progress.status, failed_at, negative_at)
+    return run, nan_unless(ok, jnp.stack(columns[size:]) if integrals else jnp.zeros((0, len(ts))))

@@ -1,0 +1,126 @@
+"""`simulate` and `step_error`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import equations
+from ..core.arrays import is_traced, sorted_times
+from ..core.compiling import compiled, is_transformed
+from ..core.errors import JaxbioError, SimulationError, listed
+from ..core.events import Bolus, Schedule, Withdrawal, schedule
+from ..core.model import Model, check_model
+from ..core.profiles import Profile, input_profiles
+from ..core.trajectory import Trajectory
+from .failures import announce
+from .integrator import Integrator, as_integrator
+from .rollout import rollout
+
+Events = Sequence[Bolus | Withdrawal]
+
+
+class Setup(NamedTuple):
+    """The checked arguments of a run."""
+
+    model: Model
+    x0: dict[str, Any]
+    ts: Any
+    inputs: dict[str, Profile]
+    integrator: Integrator
+    events: Schedule
+
+    @classmethod
+    def checked(cls, model: Any, x0: Any, ts: Any, inputs: Any, integrator: Any, events: Events = ()) -> "Setup":
+        check_model(model)
+        ts = sorted_times(ts, "ts")
+        x0, profiles = equations.initial_state(model, x0), input_profiles(model, inputs, ts[0])
+        return cls(model, x0, ts, profiles, as_integrator(integrator), schedule(model, events, ts[0]))
+
+    def run(self, **options: Any) -> tuple[Trajectory, Any]:
+        return rollout(self.model, self.x0, self.ts, self.inputs, self.integrator, events=self.events, **options)
+
+    def announce(self, run: Trajectory) -> None:
+        """As `failures.announce`, naming the rates at fault if the run could not even start."""
+        if not is_transformed() and not is_traced(run) and np.asarray(run._status):
+            t, model = self.ts[0], self.model
+            x = {name: jnp.asarray(value) for name, value in self.x0.items()}
+            rates = equations.rates(model, t, x, {name: profile(t) for name, profile in self.inputs.items()})
+            if bad := [name for name, rate in rates.items() if not np.isfinite(rate)]:
+                zero = listed(name for name, value in self.x0.items() if value == 0)
+                hint = f"Zero in x0: {zero}. Look for a division by it" if zero else "Check x0 and the parameters"
+                raise SimulationError(
+                    f"The simulation failed at its start, t = {t:g} {model.time_unit}: "
+                    f"the rate of {listed(bad)} is not finite. {hint}."
+                )
+        announce(run)
+
+
+@compiled
+def _simulate(setup: Setup) -> Trajectory:
+    return setup.run()[0]
+
+
+def run_shapes(setup: Setup) -> Trajectory:
+    """A run of zeros with the shapes that `setup` would give, at no integration's cost."""
+    shapes = jax.eval_shape(lambda: _simulate(setup))
+    return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+
+
+def simulate(
+    model: Model,
+    x0: Mapping[str, Any],
+    ts: Any,
+    inputs: Mapping[str, Any] | None = None,
+    *,
+    events: Events = (),
+    integrator: Integrator | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+) -> Trajectory:
+    """Integrate `model` from the state `x0` at `ts[0]`, and record it at the sorted times `ts`.
+
+    `inputs` gives each input a number, a profile such as `Steps`, or a function of time. `events` lists boluses and
+    withdrawals. `solver`, `dt`, `rtol` and `atol` are short for an `Integrator` with those settings.
+
+    A failure raises `SimulationError`; inside a JAX transformation it gives NaN and a false `ok`. A concentration
+    that goes negative warns and is listed in `negative`.
+    """
+    if any(setting is not None for setting in (solver, dt, rtol, atol)):
+        if integrator is not None:
+            raise JaxbioError("Give either integrator or solver, dt, rtol and atol, not both.")
+        integrator = Integrator(solver, dt=dt, rtol=rtol, atol=atol)
+    setup = Setup.checked(model, x0, ts, inputs, integrator, events)
+    run = _simulate(setup)
+    setup.announce(run)
+    return run
+
+
+def step_error(
+    model: Model,
+    x0: Mapping[str, Any],
+    ts: Any,
+    inputs: Mapping[str, Any] | None = None,
+    *,
+    dt: float,
+    solver: diffrax.AbstractSolver | None = None,
+    events: Events = (),
+) -> dict[str, Any]:
+    """How wrong the fixed step `dt` is for this run, against the default integrator.
+
+    For each state and output: the largest error at the times `ts`, as a fraction of that variable's largest size.
+    It is infinite if the fixed-step run fails.
+    """
+    accurate = simulate(model, x0, ts, inputs, events=events)
+    fixed = _simulate(Setup.checked(model, x0, ts, inputs, Integrator(solver, dt=dt), events))
+    errors = {}
+    for name in equations.observed_names(model):
+        size = jnp.max(jnp.abs(accurate[name]))
+        error = jnp.max(jnp.abs(fixed[name] - accurate[name])) / jnp.where(size > 0, size, 1.0)
+        errors[name] = jnp.where(fixed.ok, error, jnp.inf)
+    return errors

@@ -1,0 +1,41 @@
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxbio  # noqa: F401  (turns on float64 before any test builds an array)
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    folder = os.environ.get("JAXBIO_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("JAXBIO_REFERENCE_DATA does not name the folder of measured data")
+    return Path(folder)
+
+
+@pytest.fixture
+def compiles_nothing():
+    """A context in which handing any program to the compiler fails the test."""
+
+    @contextlib.contextmanager
+    def context():
+        programs = []
+
+        def listen(event, duration, **details):
+            if event.endswith("jaxpr_to_mlir_module_duration"):
+                programs.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+        assert programs == []
+
+    return context
