@@ -8,7 +8,7 @@ import numpy as np
 from jaxbio.core.errors import JaxbioError
 from jaxbio.data import feeds
 from jaxbio.data.cells import same_unit
-from jaxbio.data.experiment import Experiment, by_name
+from jaxbio.data.experiment import Experiment, as_events, by_name, start_time
 from jaxbio.data.logs import Log
 from jaxbio.data.signals import Signal
 from jaxbio.data.timeline import align
@@ -28,8 +28,9 @@ def assemble(
     time_unit: str | None,
     name: str | None,
 ) -> Experiment:
+    t0 = start_time(t0)
     axes, time_unit = align(logs, start, time_unit, t0)
-    inputs, events = by_name(inputs, "inputs"), list(events)
+    inputs, events = by_name(inputs, "inputs"), list(as_events(events))
     pieces: dict[str, list[_Piece]] = {}
     units: dict[str, str] = {}
     for log, ts in zip(logs, axes, strict=True):

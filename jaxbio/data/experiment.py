@@ -56,7 +56,7 @@ class Experiment(Result):
         units: Mapping[str, str] | None = None,
         time_unit: str | None = None,
     ):
-        self.t0 = float(t0)
+        self.t0 = start_time(t0)
         times = _times(ts, self.t0)
         order = np.argsort(times, kind="stable")
         self.ts = times[order]
@@ -71,7 +71,7 @@ class Experiment(Result):
         self.x0 = by_name(x0, "x0")
         self.inputs = by_name(inputs, "inputs")
         self.units = by_name(units, "units")
-        self.events = tuple(events)
+        self.events = as_events(events)
         self.name = None if name is None else str(name)
         self.time_unit = time_unit
 
@@ -130,6 +130,18 @@ def by_name(given: Any, argument: str) -> dict[str, Any]:
     return dict(given)
 
 
+def start_time(t0: Any) -> float:
+    start = _floats(t0, "t0")
+    if start.ndim or not np.isfinite(start):
+        raise JaxbioError(f"t0 must be one finite number, the time at which x0 holds, not {t0!r}.")
+    return float(start)
+
+
+def as_events(events: Any) -> tuple[Any, ...]:
+    """A list of events, one event or None as a tuple."""
+    return () if events is None else tuple(events) if isinstance(events, Iterable) else (events,)
+
+
 def _floats(values: Any, what: str) -> np.ndarray:
     try:
         # NumPy would turn dates into counts of their resolution, and drop the mask of a masked array.
@@ -144,8 +156,8 @@ def _times(ts: ArrayLike, t0: float) -> np.ndarray:
     times = _floats(ts, "ts")
     if times.ndim != 1 or not times.size:
         raise JaxbioError(f"ts must be a list of one or more times, but has shape {times.shape}.")
-    if not np.isfinite(times).all() or not np.isfinite(t0):
-        raise JaxbioError("t0 and every time in ts must be finite. Leave out the rows that have no time.")
+    if not np.isfinite(times).all():
+        raise JaxbioError("Every time in ts must be finite. Leave out the rows that have no time.")
     if times.min() < t0:
         raise JaxbioError(f"ts holds {times.min():g}, before the start t0={t0:g}. Set t0 to the time that x0 holds at.")
     return times

@@ -29,7 +29,7 @@ class Grid:
     cells: np.ndarray
     numbers: np.ndarray  # each row's number as the user's editor shows it
     widths: np.ndarray | None = None  # fields in each line of a text file, before padding
-    blank_separated: bool = False
+    separator: str | None = None
     sheet: str | None = None
     header: int | None = None  # index of the row of names, if the source knows it
     notes: tuple[str, ...] = ()

@@ -112,9 +112,15 @@ def _row_of_names(rows: list[list[str]], expected: list[str]) -> int | None:
         ranks.append((found, data_below[index] > 0, clean, not _is_units(row), len(names), data_below[index], index))
     if not ranks:
         return None
+    # Of two rows of one header that tie, the upper names groups.
     best = max(ranks)
-    # Of two rows of one header that tie, the upper names groups. Of repeated headers, the first starts the table.
-    return rows.index(rows[best[-1]])
+    # Where exports were joined the first header starts the table, so that no data pass for title lines.
+    for rank in ranks:
+        index = rank[-1]
+        alike = set(rows[index]) == set(rows[best[-1]]) or (best[0] >= 2 and rank[:4] == best[:4])
+        if alike and any(has_values[index : best[-1]]):
+            return index
+    return best[-1]
 
 
 def _columns(layers: list[list[str]], titles: list[str], units: list[str] | None) -> list[Column]:

@@ -6,14 +6,16 @@ import re
 import numpy as np
 
 from jaxbio.core.errors import JaxbioError
-from jaxbio.data.cells import is_missing, is_value
+from jaxbio.data.cells import is_missing, is_stamp, is_value
 from jaxbio.data.grid import Grid
 from jaxbio.data.header import Column, Header, find_header
 from jaxbio.data.options import Options
 from jaxbio.data.table import Table, some
 
 _TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|totale|totaal|合计|合計)\W*", re.IGNORECASE)
-_STATISTIC = re.compile(r"(mean|average|avg|mittelwert|median|min|max|minimum|maximum|sd|std|stdev|count)\W*", re.I)
+_AVERAGE = re.compile(r"(mean|average|avg|mittelwert|median)\W*", re.IGNORECASE)
+_STATISTIC = re.compile(r"(min|max|minimum|maximum|sd|std|stdev|count)\W*", re.IGNORECASE)
+_SAMPLE_ROWS = 200
 _LONGEST_FOOTER = 100
 
 
@@ -43,7 +45,7 @@ def find_table(grid: Grid, options: Options) -> Table:
 
 
 def _is_summary(cell: str) -> bool:
-    return bool(_TOTAL.fullmatch(cell) or _STATISTIC.fullmatch(cell))
+    return bool(_TOTAL.fullmatch(cell) or _AVERAGE.fullmatch(cell) or _STATISTIC.fullmatch(cell))
 
 
 def _without_interruptions(grid: Grid, header: Header, rows: np.ndarray) -> np.ndarray:
@@ -73,15 +75,29 @@ def _without_footer(grid: Grid, rows: np.ndarray) -> np.ndarray:
 
 def _is_footer(grid: Grid, last: int, above: np.ndarray) -> bool:
     row = grid.row(last)
-    if not any(map(is_value, row)):
-        return True
+    values = [cell for cell in row if is_value(cell)]
+    if not values or not above.size:
+        return not values
     first = next(position for position, cell in enumerate(row) if cell)
+    if is_value(grid.cells[above[0], first]) and not is_value(row[first]):
+        # Under a column of values: 'Sum of X, 12' or 'Exported, 2024-03-14'.
+        return _is_summary(row[first].split()[0]) or (all(map(is_stamp, values)) and not is_missing(row[first]))
+    # Among labels, Max may be the operator, unless he follows another summary.
+    summary = _is_summary if _is_summary(grid.cells[above[-1], first]) else _AVERAGE.fullmatch
     # A word that the column also holds further up is a label, such as 'mean' in a long table.
-    return above.size > 0 and any(
+    return any(
         not (grid.cells[above, position] == cell).any()
         for position, cell in enumerate(row)
-        if (_is_summary(cell) if position == first else _TOTAL.fullmatch(cell))
+        if _TOTAL.fullmatch(cell) or (position == first and summary(cell))
     )
+
+
+def _overflows(grid: Grid, rows: np.ndarray, used: np.ndarray, last_named: Column) -> bool:
+    """Whether the data go on past the header, with values that are neither remarks nor the tails of 1,5."""
+    position = int(np.flatnonzero(used)[-1])
+    cells = [cell for cell in grid.cells[rows[:_SAMPLE_ROWS], position].tolist() if not is_missing(cell)]
+    tails = grid.separator == "," and all(cell.isdigit() for cell in cells)
+    return position > last_named.position and all(map(is_value, cells)) and not tails
 
 
 def _lined_up(grid: Grid, header: Header, rows: np.ndarray, used: np.ndarray) -> list[Column]:
@@ -90,13 +106,13 @@ def _lined_up(grid: Grid, header: Header, rows: np.ndarray, used: np.ndarray) ->
         return header.columns
     width = int(grid.widths[rows[0] if header.names is None else header.names])
     widths = grid.widths[rows]
-    if grid.blank_separated:
+    if grid.separator == " ":
         misfits = widths != width
     elif header.names is None:
         return header.columns
     else:
         named = [column for column in header.columns if column.title]
-        if (widths > width).all() and used.sum() == len(named) and used[named[-1].position + 1 :].any():
+        if (widths > width).all() and used.sum() == len(named) and _overflows(grid, rows, used, named[-1]):
             places = np.flatnonzero(used).tolist()
             return [dataclasses.replace(c, position=place) for c, place in zip(named, places, strict=True)]
         misfits = (grid.cells[rows, width:] != "").any(axis=1)

@@ -127,10 +127,10 @@ def check_one_run(log: Log) -> None:
             continue
         labels, codes = table.labels(column)
         runs = [index for index, label in enumerate(labels) if label]
-        if len(runs) < 2 or 2 * len(runs) > len(codes):
+        if len(runs) < 2 or len(labels) == len(codes):
             continue
         first, second = (log.times.values[codes == index] for index in runs[:2])
-        if max(first.min(), second.min()) < min(first.max(), second.max()):
+        if first.min() == second.min() or max(first.min(), second.min()) < min(first.max(), second.max()):
             raise table.error(
                 int(np.argmax(codes == runs[1])),
                 column,

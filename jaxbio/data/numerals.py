@@ -7,18 +7,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxbio.data.cells import is_missing, number_and_unit, plain, same_unit
+from jaxbio.data.decimals import FORMS, TO_PYTHON, bare_number, decimal_marks
 from jaxbio.data.grid import STORED_NUMBER
 from jaxbio.data.header import Column
 from jaxbio.data.table import Table
 
-
-def _written_with(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+)"
-    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
-
-
-_FORMS = {".": _written_with(".", ","), ",": _written_with(",", ".")}
-_TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 _TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _BELOW = re.compile(r"[<≤]=? ?(.+)")
 _SHARE_OF_LIMIT = {"half": 0.5, "limit": 1.0}
@@ -42,23 +35,6 @@ def read_numbers(table: Table, column: Column) -> tuple[np.ndarray, str | None]:
         if not isinstance(key, str):
             values[values == key] = math.nan if value is None else value
     return values, reader.unit
-
-
-def _decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that these cells prove to be in use."""
-    marks = set()
-    for text in texts:
-        if ("," in text or "." in text) and not text.startswith(STORED_NUMBER):
-            number = _bare(text)
-            fits = [mark for mark, form in _FORMS.items() if form.fullmatch(number)]
-            marks.update(fits if len(fits) == 1 else [])
-    return marks
-
-
-def _bare(text: str) -> str:
-    text = plain(text).lstrip("<≤= ")
-    parts = None if text[-1:].isdigit() else number_and_unit(text)
-    return parts[0] if parts else text
 
 
 class _CellReader:
@@ -115,7 +91,7 @@ class _CellReader:
         rule = self._options.below_limit
         if rule in ("missing", "zero"):
             return math.nan if rule == "missing" else 0.0
-        number = self._number(_bare(limit)) if rule else None
+        number = self._number(bare_number(limit)) if rule else None
         if rule is None or number is None:
             raise _Unclear(
                 "is a detection limit, not a value. Give below_limit='missing' or 'zero', or, where the limit is a "
@@ -130,23 +106,23 @@ class _CellReader:
                 self._decimal_for[unclear[1]] = self._settle(unclear[1])
             marks = self._decimal_for[unclear[1]] or ""
             if not marks:
-                readings = f"{text.replace(',', '.')} or {text.translate(_TO_PYTHON[',' if '.' in text else '.'])}"
+                readings = f"{text.replace(',', '.')} or {text.translate(TO_PYTHON[',' if '.' in text else '.'])}"
                 raise _Unclear(f"could mean {readings}. Name the decimal mark: decimal=',' or decimal='.'.")
         for mark in marks:
-            if _FORMS[mark].fullmatch(text):
-                return float(text.translate(_TO_PYTHON[mark]))
+            if FORMS[mark].fullmatch(text):
+                return float(text.translate(TO_PYTHON[mark]))
         return None
 
     def _settle(self, seen: str) -> str | None:
         """The decimal mark of a cell such as 1,234 or 1.234, where `seen` is the mark in it, or None if in doubt."""
         other = "." if seen == "," else ","
-        here = _decimal_marks(self._texts)
+        here = decimal_marks(self._texts)
         if here == {other}:
             # Thousands only where the column shows them for certain: a lone 1,234 among 1.5 and 2.5 may be a slip.
-            return other if other in _decimal_marks(text for text in self._texts if seen in text) else None
+            return other if other in decimal_marks(text for text in self._texts if seen in text) else None
         if here:
             return seen if here == {seen} else None
-        elsewhere = _decimal_marks(text for column in self._table.columns for text in self._table.sample(column))
+        elsewhere = self._table.decimal_marks
         if seen == ".":
             return None if elsewhere == {","} else "."
         return "," if elsewhere == {","} else None

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxbio.core.errors import JaxbioError, check_names, listed
 from jaxbio.data.assembly import assemble
-from jaxbio.data.experiment import Experiment
+from jaxbio.data.experiment import Experiment, as_events
 from jaxbio.data.logs import Log, check_one_run, only_table, read_log, run_tables, split_runs
 from jaxbio.data.options import checked_options
 from jaxbio.data.table import some
@@ -149,7 +149,7 @@ def _for_each(names: list[str], argument: str, value: Any) -> dict[str, Any]:
     if by_run and argument in ("x0", "inputs"):
         by_run = bool(value) and all(isinstance(each, Mapping) for each in value.values())
     if not by_run:
-        return dict.fromkeys(names, tuple(value) if argument == "events" else value)
+        return dict.fromkeys(names, as_events(value) if argument == "events" else value)
     given = {str(name): each for name, each in value.items()}
     missing = [name for name in names if name not in given]
     if missing:

@@ -8,8 +8,9 @@ import numpy as np
 from jaxbio.core.errors import JaxbioError, unknown_name
 from jaxbio.data.cells import is_unit, same_unit, split_unit, words
 from jaxbio.data.header import Column
+from jaxbio.data.names import Names
 from jaxbio.data.numerals import read_numbers
-from jaxbio.data.table import Table, best_matches, some
+from jaxbio.data.table import Table, some
 
 _VALUE_WORDS = {"value", "values", "val", "result", "reading", "measurement", "concentration", "wert", "messwert"}
 _UNIT_WORDS = {"unit", "units", "einheit", "uom"}
@@ -37,16 +38,16 @@ class Variables:
         self._table, self._reserved = table, reserved
         self._long = self._long_columns()
         self._labels, self._codes = table.labels(self._long[0]) if self._long else ([], np.zeros(0, int))
-        self._spellings = [([label], split_unit(label)[1]) for label in self._labels]
+        self._names = Names.of(self._labels)
 
     def has(self, name: str) -> bool:
-        return bool(best_matches(name, self._spellings) if self._long else self._table.matching(name))
+        return bool(self._names.find(name) if self._long else self._table.matching(name))
 
     def all_but(self, taken: list[str]) -> dict[str, str]:
         """For each variable that is not `taken`: its name without the unit -> its name in the file."""
         table = self._table
         if self._long:
-            used = {index for name in taken for index in best_matches(name, self._spellings)}
+            used = {index for name in taken for index in self._names.find(name)}
             names = [label for index, label in enumerate(self._labels) if label and index not in used]
         else:
             columns = [*self._reserved, *(column for name in taken for column in table.matching(name))]
@@ -89,7 +90,7 @@ class Variables:
         return deviations * (scale if factor is None else factor)
 
     def _rows_of(self, name: str, argument: str) -> tuple[str, np.ndarray]:
-        found = best_matches(name, self._spellings)
+        found = self._names.find(name)
         if not found:
             raise unknown_name(name, self._labels[:50], "variable", self._table.label)
         matches = [self._labels[index] for index in found]
@@ -107,8 +108,8 @@ class Variables:
             return None
         others = [column for column in table.columns if column not in self._reserved]
         for names in (column for column in others if table.kind(column) == "text"):
-            spellings = [([label], split_unit(label)[1]) for label in table.labels(names)[0]]
-            if not any(best_matches(name, spellings) for name in wanted):
+            labels = Names.of(table.labels(names)[0])
+            if not any(map(labels.find, wanted)):
                 continue
             deviations = [column for name in options.sd.values() for column in table.matching(name)]
             numeric = [column for column in others if table.kind(column) == "numbers" and column not in deviations]

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxbio.core.errors import JaxbioError, listed, unknown_name
-from jaxbio.data.cells import folded, is_missing, is_stamp, is_value, split_unit, tidy
+from jaxbio.data.cells import is_missing, is_stamp, is_value
+from jaxbio.data.decimals import decimal_marks
 from jaxbio.data.grid import STORED_NUMBER, Grid
 from jaxbio.data.header import Column
+from jaxbio.data.names import Names
 from jaxbio.data.options import Options
 
 _SAMPLE_CELLS = 200
@@ -29,10 +31,17 @@ class Table:
         return self.grid.label
 
     def take(self, selection: np.ndarray) -> "Table":
-        return dataclasses.replace(self, rows=self.rows[selection])
+        part = dataclasses.replace(self, rows=self.rows[selection])
+        part.__dict__["_names"] = self._names  # the same columns need no second index
+        return part
 
     def cells(self, column: Column) -> np.ndarray:
         return self.grid.cells[self.rows, column.position]
+
+    @functools.cached_property
+    def decimal_marks(self) -> set[str]:
+        """The decimal marks that a sample of all the columns proves to be in use."""
+        return decimal_marks(text for column in self.columns for text in self.sample(column))
 
     def labels(self, column: Column) -> tuple[list[str], np.ndarray]:
         """The different texts of a column in order of appearance, and each row's index among them."""
@@ -43,7 +52,7 @@ class Table:
     def sample(self, column: Column) -> list[str]:
         """Cells that are not missing, from all along the column."""
         if column.position not in self._samples:
-            filled = self.rows[(self.grid.cells[:, column.position] != "")[self.rows]]
+            filled = self.rows[self.cells(column) != ""]
             cells = self.grid.cells[filled[:: 1 + len(filled) // _SAMPLE_CELLS], column.position].tolist()
             self._samples[column.position] = [cell for cell in cells if not is_missing(cell)]
         return self._samples[column.position]
@@ -63,17 +72,18 @@ class Table:
 
     def matching(self, name: str) -> list[Column]:
         """The columns that go by a name, under the strictest comparison that finds any."""
+        found = next(filter(None, (names.find(name) for names in self._names)), [])
+        return [self.columns[index] for index in found]
+
+    @functools.cached_property
+    def _names(self) -> list[Names]:
         spellings: list[Callable[[Column], Iterable[str]]] = [
             lambda column: [column.name],
             lambda column: [column.title, " ".join(column.labels)],
             lambda column: [" ".join(column.labels[i : i + 2]) for i in range(len(column.labels))],
             lambda column: column.labels,
         ]
-        for spelling in spellings:
-            found = best_matches(name, [(list(spelling(column)), column.unit) for column in self.columns])
-            if found:
-                return [self.columns[index] for index in found]
-        return []
+        return [Names([(spelling(column), column.unit) for column in self.columns]) for spelling in spellings]
 
     def column(self, name: str, argument: str) -> Column:
         found = self.matching(name) or [c for c in self.columns if name == f"column {c.position + 1}"]
@@ -106,9 +116,10 @@ class Table:
         table = self
         for name, wanted in self.options.where.items():
             labels, codes = table.labels(table.column(name, "where"))
+            names = Names.of(labels)
             chosen: list[int] = []
             for value in wanted if isinstance(wanted, list | tuple | set) else [wanted]:
-                found = best_matches(_label(STORED_NUMBER + str(value)), [([label], None) for label in labels])
+                found = names.find(_label(STORED_NUMBER + str(value)))
                 if not found:
                     raise JaxbioError(
                         f"{self.label}, column {name!r}: no row has {value!r}. Choose where= from {some(labels)}."
@@ -118,31 +129,8 @@ class Table:
         return table
 
 
-def best_matches(name: str, candidates: Sequence[tuple[list[str], str | None]]) -> list[int]:
-    """Which (spellings, unit) go by `name`. Letter case counts first, since S and s may be different variables."""
-    for form in (tidy, folded):
-        for forms in (_as_written, _with_and_without):
-            found = [
-                index
-                for index, (texts, unit) in enumerate(candidates)
-                if any(form(each) == form(name) for text in texts if text for each in forms(text, unit))
-            ]
-            if found:
-                return found
-    return []
-
-
 def some(names: Sequence[object]) -> str:
     return listed(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-
-
-def _as_written(text: str, unit: str | None) -> list[str]:
-    return [text]
-
-
-def _with_and_without(text: str, unit: str | None) -> list[str]:
-    bare = split_unit(text)[0]
-    return [bare, f"{bare} [{unit}]", f"{bare} ({unit})"] if unit else [bare]
 
 
 def _label(cell: str) -> str:

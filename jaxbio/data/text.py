@@ -23,6 +23,7 @@ _MARKS = (
 _SEPARATORS = "\t;,|"
 _SAMPLE_LINES = 300
 _SAMPLE_LINE_LENGTH = 2000
+_MOST_STRAY_NULS = 2
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _UNSPLIT = re.compile(r"[\t;,|]|\d +\d")
 # Quoted text, or a word with the bracketed unit that follows it.
@@ -37,7 +38,7 @@ def read_text(label: str, data: bytes, options: Options) -> grid.Grid:
         return io.TextIOWrapper(io.BytesIO(data), encoding=encoding, newline=None)
 
     sample = [line[:_SAMPLE_LINE_LENGTH] for line in itertools.islice(lines(), _SAMPLE_LINES)]
-    if any("\0" in line.rstrip("\0") for line in sample):
+    if sum(line.rstrip("\0").count("\0") for line in sample) > _MOST_STRAY_NULS:
         raise JaxbioError(f"{label} is neither text nor an .xlsx workbook. Export it as CSV, or give encoding=.")
     declared = _DECLARED.fullmatch(sample[0].rstrip("\n ")) if sample else None
     separator = options.separator or (declared[1] if declared else _separator(sample))
@@ -46,7 +47,7 @@ def read_text(label: str, data: bytes, options: Options) -> grid.Grid:
     rows = _blank_separated(lines()) if separator == " " else _delimited(label, lines(), separator)
     cells = grid.collect(label, itertools.islice(rows, 1 if declared else 0, None))
     note = f"Text in {encoding}, separated by {'blanks' if separator == ' ' else repr(separator)}."
-    return dataclasses.replace(cells, notes=(note,), blank_separated=separator == " ")
+    return dataclasses.replace(cells, notes=(note,), separator=separator)
 
 
 def _encoding(label: str, data: bytes, given: str | None) -> str:

@@ -1,6 +1,7 @@
 """The time column of one file: what kind of time it holds, and in which unit."""
 
 import dataclasses
+import re
 from typing import Literal
 
 import numpy as np
@@ -60,6 +61,7 @@ def _stated_unit(table: Table, column: Column, unit: str | None) -> str | None:
         candidates = words(unit or "")
     else:
         named = [word for label in (column.name, *column.labels[-1:]) for word in words(label)]
+        named = [re.sub(r"^t(ime)?(?=min|sec|day|hour)", "", word) for word in named]
         # A lone letter is a unit only at the end of a name.
         candidates = [*words(unit or ""), *(word for word in named if len(word) > 1), *named[-1:]]
     found = next((TIME_WORDS[word] for word in candidates if word in TIME_WORDS), None)

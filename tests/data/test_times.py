@@ -57,7 +57,9 @@ def test_times_that_contradict_each_other(times, refused):
     refused(table(*times), "row 3", "column 't'")
 
 
-@pytest.mark.parametrize("name", ["t [min]", "t (minutes)", "t_min", "t/min", "Minutes", "Time in min after induction"])
+@pytest.mark.parametrize(
+    "name", ["t [min]", "t (minutes)", "t_min", "tmin", "t/min", "Minutes", "Time in min after induction"]
+)
 def test_minutes_are_neither_taken_for_hours_nor_converted_unasked(name, read, refused):
     content = table(0, 90, name=name)
     refused(content, "row 2", repr(name), "time_unit=", time=name)
