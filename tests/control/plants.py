@@ -1,0 +1,33 @@
+"""A plant and a controller whose closed loop has a closed form."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+import jaxbio as jb
+
+
+class Tank(jb.Model):
+    k: float = jb.param(0.5, bounds=(0.01, 5.0), unit="1/h")
+
+    states = {"h": "m"}
+    inputs = {"q": "m/h"}
+    disturbances = {"d": "m/h"}
+
+    def rhs(self, t, x, u):
+        return {"h": u.q + u.d - self.k * x.h}
+
+    def outputs(self, t, x, u):
+        return {"net": u.q - self.k * x.h}
+
+
+class Proportional(jb.Controller):
+    gain: float = 1.0
+    dt: float = eqx.field(default=0.25, static=True)
+
+    def init(self, x0, t0=0.0):
+        return 0.0
+
+    def step(self, state, t, y):
+        ok = jnp.isfinite(y["h"])
+        q = jnp.where(ok, self.gain * (2.0 - jnp.where(ok, y["h"], 0.0)), state)
+        return {"q": q}, q, {"ok": ok, "d": y["d"]}
