@@ -3,6 +3,9 @@
 from .controller import Controller
 from .loop import closed_loop
 from .noise import Noise
+from .pi import PI
 from .record import ClosedLoop
+from .reference import tracking_error
+from .tracking import TrackingController
 
-__all__ = ["ClosedLoop", "Controller", "Noise", "closed_loop"]
+__all__ = ["PI", "ClosedLoop", "Controller", "Noise", "TrackingController", "closed_loop", "tracking_error"]

@@ -84,13 +84,18 @@ def _run_block(wiring: Wiring, carry: Carry, intervals: Interval, count: Any) ->
 def _run_in_blocks(wiring: Wiring, x0: dict[str, Any], ts: np.ndarray, state: Any, progress: bool) -> ClosedLoop:
     """The same loop, handed back to Python about once a second, to show progress and to be interrupted."""
     carry, intervals, total = first_carry(wiring, x0, ts[0], state), _intervals(ts, np), len(ts) - 1
+
+    def run(carry: Carry, first: int, count: int) -> tuple[Carry, Sample]:
+        rows = np.minimum(first + np.arange(_BLOCK), total - 1)
+        return _run_block(wiring, carry, Interval(*(column[rows] for column in intervals)), np.int32(count))
+
+    run(carry, 0, 0)  # compile now, or the bar would count that time against the first samples
     blocks: list[Sample] = []
     done, size = 0, 4
     with progress_bar(total, "closed loop", show=progress) as bar:
         while done < total and not (blocks and blocks[-1].run._status.any()):
             count, began = min(size, total - done), time.perf_counter()
-            rows = np.minimum(done + np.arange(_BLOCK), total - 1)
-            carry, block = _run_block(wiring, carry, Interval(*(of[rows] for of in intervals)), np.int64(count))
+            carry, block = run(carry, done, count)
             blocks.append(jax.tree.map(lambda column, count=count: np.asarray(column)[:count], block))
             size = int(np.clip(count / (time.perf_counter() - began + 1e-6), 1, _BLOCK))
             done += count

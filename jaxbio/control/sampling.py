@@ -101,7 +101,7 @@ def sample(wiring: Wiring, carry: Carry, interval: Interval) -> tuple[Carry, Sam
         plant,
         carry.x,
         jnp.stack([t, interval.end]),
-        {**wiring.inputs, **{name: Constant(value) for name, value in applied.items()}},
+        {**wiring.inputs, **{name: Constant(value=value) for name, value in applied.items()}},
         wiring.integrator,
         integrand=wiring.cost,
         integrals=int(wiring.cost is not None),

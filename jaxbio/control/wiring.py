@@ -87,7 +87,7 @@ def _running_cost(cost: Any, controller: Controller, plant: Model, observed: Seq
     own = getattr(getattr(controller, "problem", None), "stage_cost", None)
     try:
         return None if own is None else _traced_cost(own, plant, observed)
-    except JaxbioError:  # it names something that only the controller's model has
+    except (JaxbioError, TypeError):  # it needs a name or a decision that only the controller has
         return None
 
 
