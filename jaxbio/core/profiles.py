@@ -181,6 +181,15 @@ def as_profile(value: Any, what: str) -> Profile:
     return Constant(number)
 
 
+def check_start(profiles: Mapping[str, Profile], start: Any, where: str) -> None:
+    for name, profile in profiles.items():
+        if not is_traced(profile.times, start) and profile.defined_from() > start:
+            raise JaxbioError(
+                f"{where}[{name!r}] has no value before t = {float(profile.defined_from()):g}, but the run starts at "
+                f"{float(start):g}. Begin its times with {float(start):g}, with the value 0 if it is off."
+            )
+
+
 def input_profiles(model: Model, inputs: Any, start: Any, where: str = "inputs") -> dict[str, Profile]:
     """A user's `inputs`, checked for a run that begins at `start`."""
     inputs = {} if inputs is None else inputs
@@ -190,10 +199,5 @@ def input_profiles(model: Model, inputs: Any, start: Any, where: str = "inputs")
         )
     check_names(inputs, input_names(model), "input", where, complete=True)
     profiles = {name: as_profile(inputs[name], f"{where}[{name!r}]") for name in input_names(model)}
-    for name, profile in profiles.items():
-        if not is_traced(profile, start) and profile.defined_from() > start:
-            raise JaxbioError(
-                f"{where}[{name!r}] has no value before t = {float(profile.defined_from()):g}, but the run starts at "
-                f"{float(start):g}. Begin its times with {float(start):g}, with the value 0 if it is off."
-            )
+    check_start(profiles, start, where)
     return profiles

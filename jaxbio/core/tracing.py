@@ -95,6 +95,12 @@ class Traced(eqx.Module):
             [next(results) if other is None else other for other in self.program.others]
         )
 
+    def reads_last(self, last: dict[str, Any], name: str) -> bool:
+        """Whether the function uses the entry `name` of its last argument, which is a dict of arrays like `last`."""
+        jaxpr = self.program.jaxpr
+        variable = jaxpr.invars[sorted(last).index(name) - len(last)]
+        return any(variable is atom for atoms in (jaxpr.outvars, *(eqn.invars for eqn in jaxpr.eqns)) for atom in atoms)
+
 
 def trace(function: Callable[..., Any], *example: Any) -> Traced:
     """Record `function` on arguments shaped like `example`."""
@@ -128,3 +134,14 @@ def trace(function: Callable[..., Any], *example: Any) -> Traced:
     )
     numbers = [number if isinstance(number, jax.Array) else np.asarray(number) for number in numbers]
     return Traced(numbers, _Program(lifted, *returned))
+
+
+def depends_on_argument(function: Callable[[Any], dict[str, Any]], example: Any) -> set[str]:
+    """The entries of `function(example)` that are computed from the argument at all."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    reached = set(closed.jaxpr.invars)
+    for equation in closed.jaxpr.eqns:
+        if any(isinstance(atom, Var) and atom in reached for atom in equation.invars):
+            reached.update(equation.outvars)
+    results = zip(sorted(shapes), closed.jaxpr.outvars, strict=True)
+    return {name for name, atom in results if isinstance(atom, Var) and atom in reached}

@@ -1,1 +1,7 @@
 """Optimal control."""
+
+from .optimize import optimize
+from .plan import Plan
+from .problem import Problem, Soft
+
+__all__ = ["Plan", "Problem", "Soft", "optimize"]

@@ -23,7 +23,7 @@ from .integrator import Integrator
 from .marching import Control, Progress, is_finite
 
 # Errors are controlled in the states alone. This bound on the step keeps derivatives right where the states rest.
-_FEWEST_STEPS = 16
+FEWEST_STEPS = 16
 
 
 class _Stops(NamedTuple):
@@ -56,7 +56,7 @@ def _stops(ts: Any, inputs: Mapping[str, Profile], event_times: Any) -> _Stops:
 
 
 def _control(model: Model, vector: list[Any], integrator: Integrator, longest_step: Any, apart: bool) -> Control:
-    sizes = [jnp.where(value == 0, 1.0, jnp.clip(jnp.abs(value), 1e-12, 1.0)) for value in vector]
+    sizes = [jnp.where(value == 0, 1.0, jnp.clip(jnp.abs(value), 1e-6, 1.0)) for value in vector]
     guarded = [jnp.asarray(name not in model.signed_states) for name in model.states]
     guarded += [jnp.asarray(False)] * (len(vector) - len(guarded))
     atol = [integrator.atol * size for size in sizes]
@@ -87,7 +87,7 @@ def rollout(
     integrand: Integrand | None = None,
     integrals: int = 0,
     forward_only: bool = False,
-    fewest_steps: int = _FEWEST_STEPS,
+    fewest_steps: int = FEWEST_STEPS,
 ) -> tuple[Trajectory, jax.Array]:
     """The run from `x0` at `ts[0]`, and the running integrals of `integrand`, of shape (`integrals`, times)."""
     ts, size, apart = jnp.asarray(ts, dtype=float), len(model.states), is_batched()

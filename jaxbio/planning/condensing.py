@@ -1,0 +1,76 @@
+"""Derivatives of a whole plan from those of its stages: a forward sweep for the rows, and an adjoint for the cost."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .stages import StageResult
+
+
+class Condensed(NamedTuple):
+    """Derivatives with respect to the variables. Each `shift` is what closing the defects adds."""
+
+    gradient: Any
+    path: Any
+    final: Any
+    hessian: Any
+    gradient_shift: Any
+    cost_shift: Any
+    path_shift: Any
+    final_shift: Any
+    costates: Any
+    node_slopes: Any
+    node_shifts: Any
+
+
+def condense(slopes: StageResult, curvatures: StageResult, weights: StageResult, picks: Any, defects: Any) -> Condensed:
+    """Chain the stages.
+
+    `slopes` and `curvatures` are derivatives with respect to each stage's own (state, move, decisions), and `picks`
+    maps the variables to its move and decisions. `weights` are those of the Lagrangian, and `defects[k]` is the end of
+    stage k minus the start of the next. Everything has the stages on its first axis.
+    """
+    states, variables = defects.shape[1], picks.shape[2]
+
+    def forward(response: jax.Array, stage: Any) -> tuple[jax.Array, jax.Array]:
+        # The last column follows the defects, as if they were one more variable.
+        of_state, pick, defect = stage
+        own = jnp.vstack([response, jnp.pad(pick, ((0, 0), (0, 1)))])
+        return (of_state @ own).at[:, -1].add(defect), own
+
+    own = jax.lax.scan(forward, jnp.zeros((states, variables + 1)), (slopes.state, picks, defects))[1]
+
+    limited = jnp.einsum("kpm,kpmz->kz", weights.path, slopes.path) + jnp.einsum(
+        "km,kmz->kz", weights.final, slopes.final
+    )
+    sources = jnp.stack([slopes.cost, weights.cost[:, None] * slopes.cost + limited], axis=1)
+
+    def backward(costates: jax.Array, stage: Any) -> tuple[jax.Array, Any]:
+        # One row for the cost alone, and one for the Lagrangian.
+        of_state, source = stage
+        total = source + costates @ of_state
+        return total[:, :states], (costates, total[0, states:])
+
+    costates, direct = jax.lax.scan(backward, jnp.zeros((2, states)), (slopes.state, sources), reverse=True)[1]
+
+    def weighted(weight: jax.Array, curvature: jax.Array) -> jax.Array:
+        return jnp.sum(weight[..., None, None] * curvature, axis=tuple(range(1, weight.ndim)))
+
+    local = sum(jax.tree.map(weighted, weights._replace(state=costates[:, 1]), curvatures))
+    flat = own.reshape(-1, variables + 1)
+    hessian = flat.T @ (local @ own).reshape(flat.shape)
+    path, final = jnp.einsum("kpmz,kzn->kpmn", slopes.path, own), slopes.final[-1] @ own[-1]
+    return Condensed(
+        jnp.einsum("kz,kzn->n", direct, picks),
+        path[..., :-1],
+        final[:, :-1],
+        hessian[:-1, :-1],
+        hessian[:-1, -1],
+        jnp.sum(costates[:, 0] * defects),
+        path[..., -1],
+        final[:, -1],
+        costates[:, 1],
+        own[:, :states, :-1],
+        own[:, :states, -1],
+    )

@@ -1,0 +1,204 @@
+"""`optimize`: search from several starts, tighten the limits until the replay keeps them, and report the replay."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import equations
+from ..core.arrays import count, floats, is_traced, nan_unless, select
+from ..core.compiling import compiled, is_transformed
+from ..core.errors import check_names, warn
+from ..core.model import Model
+from ..simulation.failures import flag
+from ..simulation.integrator import Integrator, as_integrator
+from ..solvers.implicit import differentiable_point, frozen
+from ..solvers.multistart import best_of, promising
+from ..solvers.program import HARD
+from ..solvers.sqp import Outcome, Solution, blank_solution
+from .guesses import candidates, checked_guess, guessed_point
+from .layout import Layout
+from .plan import LIMIT_TOLERANCE, Plan, limit_keys
+from .problem import Problem
+from .replay import overshoot, recipe, replay
+from .scenarios import checked_scenarios, scenario_count, tail_count, tail_mean
+from .shooting import Shooting, Tail
+from .stages import Stages
+from .task import bind
+
+_MOST_ROUNDS = 6
+
+
+class _Round(NamedTuple):
+    """The last solution that was kept, the margins and tail that it was found with, and those to try next."""
+
+    solution: Solution
+    settings: tuple[Any, Tail | None]
+    next_settings: tuple[Any, Tail | None]
+    starts: Any
+    number: Any
+    again: Any
+
+
+def _with(program: Shooting, settings: tuple[Any, Tail | None]) -> Shooting:
+    return dataclasses.replace(program, margins=settings[0], tail=settings[1])
+
+
+def _search(program: Shooting, starts: jax.Array, max_iterations: Any) -> tuple[Solution, Any]:
+    """The first round tries every start on the mean cost. Later ones turn to the tail and add margins."""
+
+    def solve(last: _Round) -> _Round:
+        first, (margins, tail) = last.number == 0, last.next_settings
+        found = best_of(
+            _with(program, last.next_settings),
+            last.starts,
+            jnp.where(first, len(starts), 1),
+            max_iterations=max_iterations,
+        )
+        converged = found.outcome == int(Outcome.CONVERGED)
+        turned = False if tail is None else tail.active & ~last.settings[1].active  # type: ignore[union-attr]
+        found = found._replace(iterations=found.iterations + last.solution.iterations)
+        kept = select(first | turned | converged, (found, last.next_settings), (last.solution, last.settings))
+        again, point = jnp.asarray(False), found.point
+        if program.stages.task.limits.names:
+            beyond = overshoot(program, program.each_scenario(lambda model: replay(program, point, model).path))
+            again, margins = jnp.max(beyond) > LIMIT_TOLERANCE / 10, margins + beyond
+        if tail is not None:
+            costs = found.values.nodes[1]
+            size = jnp.where(first, jnp.max(jnp.abs(costs)) + 1e-300, tail.size)
+            point = jnp.where(first, point.at[-1].set(jnp.max(costs) / size), point)
+            again, tail = again | first, Tail(tail.count, size, jnp.asarray(True))
+        again &= converged & (last.number + 1 < _MOST_ROUNDS)
+        return _Round(*kept, (margins, tail), last.starts.at[0].set(point), last.number + 1, again)
+
+    settings = program.margins, program.tail
+    last = _Round(blank_solution(program, starts[0]), settings, settings, starts, jnp.int32(0), jnp.asarray(True))
+    repeats = program.stages.task.limits.names or program.tail is not None
+    last = jax.lax.while_loop(lambda last: last.again, solve, last) if repeats else solve(last)
+    return last.solution, last.settings
+
+
+def _evaluation(program: Shooting, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    reversible = dataclasses.replace(program, stages=dataclasses.replace(program.stages, reversible=True))
+    return reversible.evaluate(point)[:2]
+
+
+def _plan(program: Shooting, solution: Solution) -> Plan:
+    stages, task, point = program.stages, program.stages.task, solution.point
+    replays = program.each_scenario(lambda model: replay(program, point, model))
+    nominal = replay(program, point, program.model) if program.scenarios else jax.tree.map(lambda a: a[0], replays)
+    x0, inputs, p = recipe(program, point)
+    path_excess = jax.vmap(jax.vmap(task.limits.rows.excess))(replays.path)
+    final_excess = jax.vmap(task.final_limits.rows.excess)(replays.final)
+    violations = jnp.concatenate([jnp.max(path_excess, axis=(0, 1)), jnp.max(final_excess, axis=0)])
+    path_sizes, final_sizes = stages.sizes()
+    relative = violations / jnp.concatenate([path_sizes, final_sizes])
+    hard = jnp.concatenate([task.limits.rows.priority, task.final_limits.rows.priority]) >= HARD
+
+    of_path, of_final = (jnp.sum(group, axis=0) for group in program.row_groups(jnp.abs(solution.multipliers))[:2])
+    of_path = of_path.reshape(np.prod(of_path.shape[:2]), -1).T if task.limits.names else jnp.zeros((0, 0))
+    # In an infeasible problem, a limit that stands in the way has a multiplier like the price of the broken one.
+    conflicts = jnp.concatenate([jnp.sum(of_path, axis=1), of_final]) > 1e-3 * HARD * solution.size
+    cost = tail_mean(replays.cost, None if program.tail is None else program.tail.count)
+    outcome = jnp.where(jnp.isfinite(cost), solution.outcome, int(Outcome.NOT_FINITE))
+    keeps_limits = ~jnp.any(hard & (relative > LIMIT_TOLERANCE)) & (outcome != int(Outcome.INFEASIBLE))
+    usable, keys = keeps_limits & (outcome != int(Outcome.NOT_FINITE)), limit_keys(task.limits, task.final_limits)
+    multipliers = [*(of_path / path_sizes[:, None]), *(of_final / final_sizes)]
+    check_times = jax.vmap(lambda index: stages.times(program.model, index, p))(np.arange(stages.count))
+    return Plan(
+        cost=nan_unless((outcome != int(Outcome.INFEASIBLE)) & (outcome != int(Outcome.NOT_FINITE)), cost),
+        decisions={name: p[name] for name in task.decisions.names},
+        multipliers=nan_unless(usable, dict(zip(keys, multipliers, strict=True))),
+        violations=dict(zip(keys, violations, strict=True)),
+        iterations=solution.iterations,
+        ok=keeps_limits & (outcome == int(Outcome.CONVERGED)),
+        _outcome=outcome,
+        _limits=(task.limits, task.final_limits),
+        _relative_violations=relative,
+        _conflicts=conflicts,
+        inputs=inputs,
+        x0=x0,
+        trajectory=nominal.run,
+        check_times=check_times[:, stages.first_check :].ravel(),
+        scenario_costs=None if program.scenarios is None else replays.cost,
+    )
+
+
+@compiled
+def _optimize(program: Shooting, guess: dict[str, Any] | None, starts: int, max_iterations: Any) -> Plan:
+    fixed, task, layout = frozen(program), program.stages.task, program.layout
+    complete = guess is not None and len(guess) == len(task.planned.names) + len(task.decisions.names)
+    if complete and starts == 1:
+        points = jnp.zeros((1, layout.size))
+    else:
+        points = promising(fixed, candidates(fixed.stages.task, layout, starts))
+    if guess is not None:
+        points = points.at[-1].set(guessed_point(fixed.stages, layout, frozen(guess), points[-1]))
+    solution, settings = _search(fixed, points, max_iterations)
+    program = _with(program, settings)
+    return _plan(program, solution._replace(point=differentiable_point(program, solution, evaluation=_evaluation)))
+
+
+def announce(result: Any, worrying: bool = False) -> None:
+    """Warn of a result that is not `ok`, unless inside a JAX transformation."""
+    if is_transformed() or is_traced(result):
+        flag(result.ok)
+    elif not np.asarray(result.ok) or worrying:
+        warn(result.message)
+
+
+def optimize(
+    model: Model,
+    problem: Problem,
+    x0: Mapping[str, Any],
+    intervals: int = 24,
+    *,
+    t0: Any = 0.0,
+    guess: Plan | Mapping[str, Any] | None = None,
+    starts: int | None = None,
+    shooting: str = "single",
+    checks: int = 4,
+    scenarios: Mapping[str, Any] | None = None,
+    risk: str = "mean",
+    tail: float = 0.1,
+    integrator: Integrator | None = None,
+    max_iterations: int = 200,
+) -> Plan:
+    """Solve `problem` for `model` from the state `x0` at `t0`, with each planned input constant on `intervals` steps.
+
+    - `starts`: how many local searches to run, each from the best of 24 candidate feeds. The default is 4, or 1 with
+      a `guess` or `scenarios`. `guess` is an earlier plan, or a dict of inputs and decisions.
+    - `shooting`: "multiple" also treats the state at each step as unknown, which suits an unstable process.
+    - `checks`: how often in each interval the path limits are imposed. The replay looks four times as often, and the
+      limits are tightened where it passes them.
+    - `scenarios`: parameter values, as `jb.sample` gives them. The limits then hold in every scenario, and the cost is
+      their "mean", the "worst" or, for `risk="cvar"`, the mean of the worst fraction `tail`.
+    - `integrator`: used in the search only.
+
+    It warns unless the plan is `ok`. It runs under `jit` and `vmap`, and a plan can be differentiated.
+    """
+    t0, intervals = floats(t0, "t0", ndim=0), count(intervals, "intervals")
+    task = bind(model, problem, t0)
+    check_names([shooting], ("single", "multiple"), "kind of shooting", "optimize")
+    decided = {name: 0.0 for name in model.states if name in task.decisions.names}
+    x0 = equations.initial_state(model, {**decided, **x0} if isinstance(x0, Mapping) else x0)
+    scenarios, guess = checked_scenarios(model, scenarios), checked_guess(task, guess)
+    worst = tail_count(risk, tail, scenarios)
+    fractions = np.arange(intervals + 1) / intervals
+    sizes = intervals, len(task.planned), len(task.decisions)
+    program = Shooting(
+        model,
+        Stages(task, x0, t0, np.inf, fractions, as_integrator(integrator), count(checks, "checks")),
+        Layout(*sizes, moves=intervals, scenarios=scenario_count(scenarios), threshold=worst is not None),
+        scenarios,
+        tail=None if worst is None else Tail(worst, 1.0, np.False_),
+        margins=np.zeros((2, intervals, len(task.limits.names))),
+        multiple=shooting == "multiple",
+    )
+    starts = count((4 if guess is None and scenarios is None else 1) if starts is None else starts, "starts")
+    plan = _optimize(program, guess, starts, np.int32(count(max_iterations, "max_iterations")))
+    announce(plan, worrying=not is_traced(plan) and bool(plan.trajectory.negative))
+    return plan

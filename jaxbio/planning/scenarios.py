@@ -1,0 +1,55 @@
+"""Parameter scenarios, and the measures of risk over them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import parameters
+from ..core.arrays import floats
+from ..core.errors import JaxbioError, check_names
+from ..core.model import Model
+
+
+def checked_scenarios(model: Model, scenarios: Any) -> dict[str, Any] | None:
+    """A user's `scenarios`: values by parameter, with the scenarios on the first axis."""
+    if scenarios is None:
+        return None
+    if not isinstance(scenarios, Mapping) or not scenarios:
+        raise JaxbioError("scenarios must be a dict of parameter to a list of values, such as jb.sample returns.")
+    nominal = parameters.values(model, parameters.chosen(model, scenarios, "scenarios"))
+    checked = {name: floats(values, f"scenarios[{name!r}]") for name, values in scenarios.items()}
+    first = next(iter(checked.values())).shape[:1]
+    for name, values in checked.items():
+        if first in ((), (0,)) or values.shape != (*first, *np.shape(nominal[name])):
+            raise JaxbioError(
+                f"scenarios[{name!r}] has the shape {values.shape}. Give each parameter one value a scenario."
+            )
+    return checked
+
+
+def scenario_count(scenarios: dict[str, Any] | None) -> int:
+    return 1 if scenarios is None else len(next(iter(scenarios.values())))
+
+
+def tail_count(risk: str, tail: float, scenarios: dict[str, Any] | None) -> Any:
+    """How many of the worst scenarios the cost is the mean of, or None for all of them."""
+    check_names([risk], ("mean", "worst", "cvar"), "risk", "optimize")
+    if risk != "mean" and scenarios is None:
+        raise JaxbioError(f"risk={risk!r} needs scenarios, such as scenarios=jb.sample(model, 100).")
+    if not 0 < tail <= 1:
+        raise JaxbioError(f"tail is the fraction of scenarios that CVaR averages, above 0 and at most 1, not {tail}.")
+    # Any count below one means the worst case. A half keeps its threshold unique.
+    return (
+        None
+        if risk == "mean"
+        else np.float64(0.5 if risk == "worst" else min(tail, 1 - 1e-6) * scenario_count(scenarios))
+    )
+
+
+def tail_mean(costs: jax.Array, count: Any) -> jax.Array:
+    if count is None:
+        return jnp.mean(costs)
+    return jnp.clip(count - jnp.arange(len(costs)), 0.0, 1.0) @ jnp.sort(costs, descending=True) / count

@@ -1,0 +1,217 @@
+"""Optimal control as a program for the SQP solver, by single or multiple shooting, over one or more scenarios."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import parameters
+from ..core.model import Model
+from ..core.units import is_never_negative
+from ..solvers.program import Expansion, Program, Rows, Values, with_two_derivatives
+from .condensing import Condensed, condense
+from .layout import Layout
+from .stages import StageResult, Stages
+
+
+class Moves(NamedTuple):
+    """The price and the limit of a change of each input. `previous` is NaN where no input has been applied yet."""
+
+    previous: Any
+    penalty: Any
+    limit: Any  # None for no limit on any input
+
+
+class Tail(NamedTuple):
+    """Minimise the mean of the worst `count` scenarios, if `active`, and else of all. Costs are about `size`."""
+
+    count: Any
+    size: Any
+    active: Any
+
+
+class Shooting(Program):
+    """Rows: the path limits and the final limits of every scenario, the changes of the inputs, and the tail."""
+
+    model: Model
+    stages: Stages
+    layout: Layout = eqx.field(static=True)
+    scenarios: dict[str, Any] | None = None
+    moves: Moves | None = None
+    tail: Tail | None = None
+    margins: Any = None  # (2, stages, limits): how far inside its lower and upper limit each interval stays
+    multiple: bool = eqx.field(static=True, default=False)
+
+    def each_scenario(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(model, ...)` over the first axis of the arguments."""
+        if self.scenarios is None:
+            result = function(self.model, *jax.tree.map(lambda argument: argument[0], arguments))
+            return jax.tree.map(lambda leaf: leaf[None], result)
+        return jax.vmap(lambda values, *rest: function(parameters.with_values(self.model, values), *rest))(
+            self.scenarios, *arguments
+        )
+
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        planned, decisions = self.stages.task.planned, self.stages.task.decisions
+
+        def side(of_inputs: Any, of_decisions: Any, threshold: float) -> jax.Array:
+            moves = jnp.tile(planned.scaled(of_inputs), (self.layout.stages, 1))
+            return self.layout.vector(moves, decisions.scaled(of_decisions), threshold)
+
+        return side(planned.low, decisions.low, -np.inf), side(planned.high, decisions.high, np.inf)
+
+    def row_shapes(self) -> list[tuple[int, ...]]:
+        task, layout = self.stages.task, self.layout
+        path = layout.scenarios, layout.stages, self.stages.check_count(self.model), len(task.limits.names)
+        changes = layout.move_count if self.moves is not None and self.moves.limit is not None else 0
+        final = layout.scenarios, len(task.final_limits.names)
+        return [path, final, (changes, layout.inputs), (layout.scenarios * layout.threshold,)]
+
+    def row_groups(self, rows: jax.Array) -> list[jax.Array]:
+        shapes = self.row_shapes()
+        groups = jnp.split(rows, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
+        return [group.reshape(shape) for group, shape in zip(groups, shapes, strict=True)]
+
+    def limits(self) -> Rows:
+        task, layout, shapes = self.stages.task, self.layout, self.row_shapes()
+        path_sizes, final_sizes = self.stages.sizes()
+        checks = shapes[0][2] - 1 + self.stages.first_check
+        path = task.limits.scaled(path_sizes, task.horizon / (layout.stages * checks * layout.scenarios))
+        checked = np.ones(shapes[0][2:], dtype=bool)
+        checked[0] = [self.stages.first_check == 1 or name in task.jumping for name in task.limits.names]
+        margins = jnp.zeros((2, 1, len(path_sizes))) if self.margins is None else self.margins
+        path = path._replace(
+            lower=jnp.where(checked[None], (path.lower[None] + margins[0])[:, None], -jnp.inf),
+            upper=jnp.where(checked[None], (path.upper[None] - margins[1])[:, None], jnp.inf),
+        )
+        change = jnp.zeros(layout.inputs)
+        if self.moves is not None and self.moves.limit is not None:
+            change = self.moves.limit / task.planned.frame()[1]
+        tail = Rows(-jnp.inf, jnp.inf, 0.0, 1.0, 0.0)
+        if self.tail is not None:
+            tail = tail._replace(upper=jnp.where(self.tail.active, 0.0, jnp.inf), l1=self.tail.size / self.tail.count)
+        groups = [path, task.final_limits.scaled(final_sizes, 1 / layout.scenarios), Rows.hard(-change, change), tail]
+        return Rows(
+            *(
+                jnp.concatenate(
+                    [jnp.broadcast_to(part, shape).ravel() for part, shape in zip(parts, shapes, strict=True)]
+                )
+                for parts in zip(*groups, strict=True)
+            )
+        )
+
+    def _direct(self, point: jax.Array, costs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The cost and the last two groups of rows, from the variables and the cost of each scenario."""
+        cost, rows = jnp.mean(costs), [jnp.zeros(0)]
+        if self.tail is not None:
+            cost = jnp.where(self.tail.active, point[-1] * self.tail.size, cost)
+        if self.moves is not None:
+            planned, index = self.stages.task.planned, self.layout.move_index()
+            moves, started = point[index], jnp.isfinite(self.moves.previous)
+            previous = planned.scaled(jnp.where(started, self.moves.previous, 0.0))
+            first = jnp.where(started, moves[0, 0] - previous, 0.0)
+            later = jnp.diff(moves[:, : self.layout.moves], axis=1)
+            weights = self.moves.penalty * planned.frame()[1] ** 2
+            cost += weights @ (first**2 + jnp.mean(jnp.sum(later**2, axis=1), axis=0))
+            if self.moves.limit is not None:
+                rows += [first, (later if self.layout.branching else later[0]).ravel()]
+        if self.tail is not None:
+            rows.append(costs / self.tail.size - point[-1])
+        return cost, jnp.concatenate(rows)
+
+    def _stage(self, model: Model, index: Any, state: jax.Array, own: jax.Array) -> StageResult:
+        return self.stages.run(model, index, state, own[: self.layout.inputs], own[self.layout.inputs :])
+
+    def _kept_inside(self, state: jax.Array) -> jax.Array:
+        """A first guess for a node: within the path limits, which is what lets multiple shooting tame a runaway."""
+        limits = self.stages.task.limits
+        ends = dict(zip(limits.names, zip(limits.rows.lower, limits.rows.upper, strict=True), strict=True))
+        return jnp.stack(
+            [jnp.clip(x, *ends[name]) if name in ends else x for name, x in zip(self.model.states, state, strict=True)]
+        )
+
+    def evaluate(self, point: jax.Array, nodes: Any = None, fresh: Any = True) -> Values:
+        layout = self.layout
+        given = jnp.zeros((layout.scenarios, layout.stages, len(self.model.states))) if nodes is None else nodes[0]
+
+        def chain(model: Model, own: jax.Array, given: jax.Array) -> Any:
+            def advance(state: jax.Array, stage: Any) -> Any:
+                index, own, node = stage
+                if self.multiple and nodes is not None:
+                    state = jnp.where(fresh, self._kept_inside(state), node)
+                result = self._stage(model, index, state, own)
+                return result.state, (state, result)
+
+            return jax.lax.scan(advance, jnp.zeros(given.shape[1]), (np.arange(layout.stages), own, given))[1]
+
+        starts, results = self.each_scenario(chain, point[layout.stage_index()], given)
+        costs = jnp.sum(results.cost, axis=1)
+        cost, rows = self._direct(point, costs)
+        rows = jnp.concatenate([results.path.ravel(), results.final[:, -1].ravel(), rows])
+        defects = jnp.pad(results.state[:, :-1] - starts[:, 1:], ((0, 0), (0, 1), (0, 0)))
+        return Values(cost, rows, (starts, costs), defects)
+
+    def expand(self, point: jax.Array, values: Values, multipliers: jax.Array) -> Expansion:
+        layout, (starts, costs), n = self.layout, values.nodes, len(point)
+        of_path, of_final, *of_rest = self.row_groups(multipliers)
+        slopes, curvatures = (
+            with_two_derivatives(lambda point: jnp.append(*self._direct(point, costs)), point)
+            if self.moves is not None or self.tail is not None
+            else (jnp.zeros((1, n)), jnp.zeros((1, n, n)))
+        )
+        through_costs = jax.jacfwd(lambda costs: jnp.append(*self._direct(point, costs)))(costs)
+        direct_weights = jnp.concatenate([jnp.ones(1), *(group.ravel() for group in of_rest)])
+
+        def scenario(
+            model: Model, index: Any, starts: Any, defects: Any, cost: Any, path: Any, final: Any
+        ) -> Condensed:
+            def derivatives(stage: Any, state: jax.Array, own: jax.Array) -> Any:
+                def run(both: jax.Array) -> StageResult:
+                    return self._stage(model, stage, both[: len(state)], both[len(state) :])
+
+                return with_two_derivatives(run, jnp.concatenate([state, own]))
+
+            local = jax.vmap(derivatives)(np.arange(layout.stages), starts, point[index])
+            weights = StageResult(None, jnp.full(layout.stages, cost), path, jnp.tile(final, (layout.stages, 1)))
+            return condense(*local, weights, jax.nn.one_hot(index, n), defects)
+
+        each = self.each_scenario(
+            scenario, layout.stage_index(), starts, values.defects, direct_weights @ through_costs, of_path, of_final
+        )
+        slopes, shifts = slopes + through_costs @ each.gradient, through_costs @ each.cost_shift
+        sizes = jnp.max(jnp.abs(starts), axis=1, keepdims=True)
+        return Expansion(
+            slopes[0] + jnp.sum(each.gradient_shift, axis=0),
+            jnp.concatenate([each.path.reshape(-1, n), each.final.reshape(-1, n), slopes[1:]]),
+            curvatures[0] + jnp.sum(each.hessian, axis=0),
+            shifts[0],
+            jnp.concatenate([each.path_shift.ravel(), each.final_shift.ravel(), shifts[1:]]),
+            each.costates,
+            jnp.where(sizes > 0, sizes, 1.0),
+            (each.node_slopes, each.node_shifts) if self.multiple else None,
+        )
+
+    def moved_nodes(self, values: Values, expansion: Expansion, step: jax.Array, fraction: Any) -> Any:
+        if not self.multiple:
+            return None
+        (starts, costs), (slopes, shifts) = values.nodes, expansion.node_response
+        moved = starts + slopes @ step + fraction * shifts
+        # A linear prediction must not carry a concentration across zero, where the kinetics have their poles.
+        guarded = np.array([[[is_never_negative(unit) for unit in self.model.states.values()]]])
+        arriving = starts + jnp.roll(values.defects, 1, axis=1)
+        floor = jnp.where(guarded & (arriving >= 0), 0.1 * jnp.minimum(starts, arriving), -jnp.inf)
+        return jnp.maximum(moved, floor), costs
+
+    def blank(self, point: jax.Array) -> tuple[Values, Expansion]:
+        values, expansion = super().blank(point)
+        nodes = jnp.zeros((self.layout.scenarios, self.layout.stages, len(self.model.states)))
+        response = (jnp.zeros((*nodes.shape, len(point))), nodes) if self.multiple else None
+        return (
+            values._replace(nodes=(nodes, jnp.zeros(len(nodes))), defects=nodes),
+            expansion._replace(
+                row_shift=values.rows, costates=nodes, node_sizes=nodes[:, :1] + 1, node_response=response
+            ),
+        )

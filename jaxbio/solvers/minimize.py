@@ -1,0 +1,60 @@
+"""Bounded, constrained minimisation of any smooth function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .implicit import differentiable_point, frozen
+from .multistart import best_of
+from .program import Expansion, Program, Rows, Values, with_two_derivatives
+from .sqp import Solution
+
+
+class _Smooth(Program):
+    function: Callable[[jax.Array, Any], tuple[Any, Any]]
+    args: Any
+    low: Any
+    high: Any
+    rows: Rows
+
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        return self.low, self.high
+
+    def limits(self) -> Rows:
+        return self.rows
+
+    def evaluate(self, point: jax.Array, nodes: Any = None, fresh: Any = True) -> Values:
+        return Values(*self.function(point, self.args))
+
+    def expand(self, point: jax.Array, values: Values, multipliers: jax.Array) -> Expansion:
+        slopes, curvatures = with_two_derivatives(lambda point: jnp.append(*self.function(point, self.args)), point)
+        return Expansion(slopes[0], slopes[1:], jnp.tensordot(jnp.append(1.0, multipliers), curvatures, 1))
+
+
+def _evaluation(program: _Smooth, point: jax.Array) -> tuple[Any, Any]:
+    return program.function(point, program.args)
+
+
+def minimize(
+    function: Callable[[jax.Array, Any], tuple[Any, Any]],
+    args: Any,
+    starts: Any,
+    low: Any,
+    high: Any,
+    limits: Rows | None = None,
+    *,
+    max_iterations: int = 200,
+) -> Solution:
+    """Minimise `function(point, args) -> (cost, rows)` within `low <= point <= high` and the `limits` on the rows.
+
+    Scale the point and the rows to a size of about 1; the cost may have any size. Without `limits`, `rows` is an empty
+    array. `starts` is one point or several, of which the best result is returned. Two forward-mode derivatives of
+    `function` are taken. It is traceable, and the `point` returned is differentiable with respect to `args`.
+    """
+    starts = jnp.atleast_2d(jnp.asarray(starts, dtype=float))
+    low, high = (jnp.broadcast_to(jnp.asarray(end, dtype=float), starts.shape[1:]) for end in (low, high))
+    program = _Smooth(function, args, low, high, Rows.hard(jnp.zeros(0), jnp.zeros(0)) if limits is None else limits)
+    solution = best_of(frozen(program), jax.lax.stop_gradient(starts), max_iterations=max_iterations)
+    return solution._replace(point=differentiable_point(program, solution, evaluation=_evaluation))

@@ -1,0 +1,50 @@
+"""Several starts of the SQP solver in one program, and the choice among their results."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..core.arrays import select
+from .program import Program, Rows, Values
+from .sqp import Outcome, Solution, blank_solution, feasibility_tolerance, solve_program
+
+
+def promising(program: Program, candidates: jax.Array) -> jax.Array:
+    """The best of each group of `candidates`, which have the shape (groups, members, variables)."""
+    limits = program.limits()
+    values: Values = jax.vmap(program.evaluate)(candidates.reshape(-1, candidates.shape[-1]))
+    costs = values.cost + jax.vmap(lambda rows: limits.price(rows, limits.l1))(values.rows)
+    excess = jnp.max(jnp.where(limits.priority[None, :] > 0, jax.vmap(limits.excess)(values.rows), 0.0), 1, initial=0)
+    # Ranks are free of the cost's scale. Breaking a limit by half is as bad as having the worst cost.
+    rank = jnp.mean(costs[None, :] < costs[:, None], axis=1)
+    score = jnp.where(jnp.isfinite(costs + excess), rank + 2 * excess, jnp.inf).reshape(candidates.shape[:2])
+    return candidates[jnp.arange(len(candidates)), jnp.argmin(score, axis=1)]
+
+
+def _is_better(limits: Rows, new: Solution, old: Solution) -> Any:
+    size = jnp.maximum(new.size, old.size)
+
+    def score(solution: Solution) -> jax.Array:
+        values = solution.values
+        excess = jnp.maximum(limits.excess(values.rows) - 10 * feasibility_tolerance(), 0.0)
+        total = values.cost + limits.price(values.rows, limits.l1) + size * jnp.sum(limits.priority * excess)
+        # Among results that are as good as equal, one that converged wins.
+        total += jnp.where(solution.outcome == int(Outcome.CONVERGED), 0.0, 1e-4 * jnp.abs(total))
+        usable = jnp.isfinite(total) & (solution.outcome != int(Outcome.NOT_FINITE))
+        defects = jnp.abs(values.defects) / solution.expansion.node_sizes
+        return jnp.where(
+            usable, total + 1e2 * size * jnp.max(jnp.maximum(defects - feasibility_tolerance(), 0)), jnp.inf
+        )
+
+    return score(new) < score(old) - 1e-8 * jnp.abs(new.values.cost)
+
+
+def best_of(program: Program, starts: jax.Array, count: Any = None, **options: Any) -> Solution:
+    """The best result from the first `count` of the `starts`. They run in turn: in step, all would wait for the slowest."""
+
+    def one_more(index: Any, best: Solution) -> Solution:
+        solution = solve_program(program, starts[index], **options)
+        return select((index == 0) | _is_better(program.limits(), solution, best), solution, best)
+
+    return jax.lax.fori_loop(0, len(starts) if count is None else count, one_more, blank_solution(program, starts[0]))
