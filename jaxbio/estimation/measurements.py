@@ -1,0 +1,97 @@
+"""The experiments of a fit: named, checked against the model, and listed value by value."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core import equations
+from ..core.arrays import is_traced
+from ..core.compiling import is_transformed
+from ..core.errors import JaxbioError, check_names
+from ..core.model import Model, check_model
+from ..data.cells import TIME_WORDS
+from ..data.experiment import Experiment
+from ..simulation.simulate import Setup
+
+
+def named_experiments(experiments: Any) -> dict[str, Experiment]:
+    """One experiment, a list or a dict, by name. Those of a list are numbered unless each has a name of its own."""
+    if isinstance(experiments, Mapping):
+        names, runs = [str(name) for name in experiments], list(experiments.values())
+    else:
+        several = isinstance(experiments, Iterable) and not isinstance(experiments, str)
+        runs = list(experiments) if several else [experiments]
+        names = [getattr(run, "name", None) or "" for run in runs]
+    if wrong := [type(run).__name__ for run in runs if not isinstance(run, Experiment)]:
+        raise JaxbioError(f"experiments must hold jb.Experiment, not {wrong[0]}. jb.read_experiment reads a file.")
+    if not runs:
+        raise JaxbioError("experiments is empty. Give at least one jb.Experiment.")
+    if not all(names) or len(set(names)) < len(names):
+        names = [f"run {number + 1}" for number in range(len(runs))]
+    return dict(zip(names, runs, strict=True))
+
+
+def setup_of(model: Model, name: str, run: Experiment, integrator: Any, ts: Any = None) -> Setup:
+    """The checked arguments that simulate `run` from its start to `ts`, by default its sampling times."""
+    ours, theirs = (TIME_WORDS.get(str(unit).lower(), unit) for unit in (model.time_unit, run.time_unit))
+    try:
+        if theirs is not None and theirs != ours:
+            raise JaxbioError(
+                f"Its times are in {theirs} and those of the model in {ours}. Read it with time_unit={ours!r}."
+            )
+        times = np.append(run.t0, run.ts if ts is None else ts)
+        return Setup.checked(model, run.x0, times, run.inputs, integrator, run.events)
+    except JaxbioError as error:
+        raise JaxbioError(f"Experiment {name!r}: {error}") from None
+
+
+class Measurements(NamedTuple):
+    """Every measured value, by run, then variable, then time. The arrays have one entry for each value."""
+
+    names: tuple[str, ...]
+    run: np.ndarray
+    variable: np.ndarray
+    row: np.ndarray
+    values: np.ndarray
+    sd: np.ndarray  # NaN where none was given
+
+    @classmethod
+    def of(cls, model: Model, experiments: Mapping[str, Experiment]) -> "Measurements":
+        check_model(model)
+        if is_transformed() or is_traced(model):
+            raise JaxbioError("A model cannot be fitted inside jit, grad or vmap. Fit first, and pass the model in.")
+        observed = equations.observed_names(model)
+        for name, run in experiments.items():
+            check_names(run.measurements, observed, "state or output", f"the measurements of experiment {name!r}")
+        runs = list(experiments.values())
+        names = tuple(name for name in observed if any(name in run and np.isfinite(run[name]).any() for run in runs))
+        if not names:
+            raise JaxbioError("The experiments hold no measured value: every entry is missing.")
+        blocks = []
+        for position, run in enumerate(runs):
+            for column, name in enumerate(names):
+                if name in run:
+                    rows = np.flatnonzero(np.isfinite(run[name]))
+                    sd = run.sd[name][rows] if name in run.sd else np.full(len(rows), np.nan)
+                    blocks.append((np.full(len(rows), position), np.full(len(rows), column), rows, run[name][rows], sd))
+        return cls(names, *map(np.concatenate, zip(*blocks, strict=True)))
+
+    def positions(self, times: int) -> np.ndarray:
+        """Where each value is in a flattened array of shape (runs, `times`, names)."""
+        return (self.run * times + self.row) * len(self.names) + self.variable
+
+    def each_variable(self, statistic: Any, values: np.ndarray) -> np.ndarray:
+        """`statistic` of the `values` of each variable, shape (names,)."""
+        return np.array([statistic(values[self.variable == column]) for column in range(len(self.names))])
+
+
+def unit_notes(model: Model, experiments: Mapping[str, Experiment]) -> list[str]:
+    """A sentence for each variable whose unit in the data is not spelt as in the model."""
+    notes = {}
+    for run in experiments.values():
+        for name in run.measurements:
+            theirs, ours = run.units.get(name, ""), equations.unit_of(model, name)
+            if theirs and ours and theirs.lower().replace(" ", "") != ours.lower().replace(" ", ""):
+                notes[name] = f"{name} is in {theirs!r} in the data and {ours!r} in the model; nothing was converted."
+    return list(notes.values())

@@ -1,0 +1,96 @@
+"""Experiments as padded arrays, so that one compiled program simulates any number of samples, switches and events."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.events import Schedule
+from ..core.model import Model
+from ..core.profiles import Constant, Profile, Ramps, Steps
+from ..simulation.integrator import Integrator
+from ..simulation.rollout import rollout
+from ..simulation.simulate import Setup
+
+_FEWEST_TIMES, _FEWEST_SWITCHES, _FEWEST_EVENTS = 64, 8, 8
+
+
+class Run(NamedTuple):
+    """How one experiment was run. `ts` holds its start, then its sampling times, then the last of them repeated."""
+
+    x0: dict[str, Any]
+    ts: Any
+    inputs: dict[str, Profile]
+    events: Schedule
+
+
+def predicted(
+    model: Model, run: Run, names: Sequence[str], integrator: Integrator, *, forward_only: bool = True
+) -> jax.Array:
+    """The states and outputs `names` at the sampling times, shape (padded times, names). NaN if the run fails."""
+    result, _ = rollout(model, run.x0, run.ts, run.inputs, integrator, events=run.events, forward_only=forward_only)
+    return jnp.stack([result[name][1:] for name in names], axis=1)
+
+
+class Stack(NamedTuple):
+    """Runs with a leading axis, in one group for each kind of input. `members` are their positions among all runs."""
+
+    groups: tuple[Run, ...]
+    members: tuple[Any, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of runs and of padded sampling times."""
+        return sum(map(len, self.members)), self.groups[0].ts.shape[1] - 1
+
+    def map(self, function: Callable[[Run, Any], jax.Array]) -> jax.Array:
+        """`function(run, position)` for every run, stacked in the order of the experiments."""
+        parts = [
+            jax.lax.map(lambda pair: function(*pair), group) for group in zip(self.groups, self.members, strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)[jnp.argsort(jnp.concatenate(self.members))]
+
+
+def _room(sizes: Sequence[int], least: int) -> int:
+    """The power of two that holds the largest size."""
+    return max(least, 1 << (max(sizes) - 1).bit_length())
+
+
+def _padded_inputs(setup: Setup, room: Mapping[str, int]) -> dict[str, Profile]:
+    padded = {}
+    for name, profile in setup.inputs.items():
+        if isinstance(profile, Constant):
+            profile = Steps(setup.ts[:1], [profile.value])
+        padded[name] = profile.padded(room[name]) if isinstance(profile, Steps | Ramps) else profile
+    return padded
+
+
+def padded_runs(setups: Sequence[Setup]) -> list[Run]:
+    """Checked runs, whose `ts` begin with their start, padded to shared shapes."""
+    times = _room([len(setup.ts) for setup in setups], _FEWEST_TIMES)
+    switches = {
+        name: _room([len(setup.inputs[name].times) for setup in setups], _FEWEST_SWITCHES) for name in setups[0].inputs
+    }
+    counts = [len(setup.events.times) for setup in setups]
+    events = _room(counts, _FEWEST_EVENTS) if any(counts) else 0
+    return [
+        Run(
+            setup.x0,
+            np.pad(setup.ts, (0, times - len(setup.ts)), mode="edge"),
+            _padded_inputs(setup, switches),
+            setup.events.padded(events),
+        )
+        for setup in setups
+    ]
+
+
+def stacked(setups: Sequence[Setup]) -> Stack:
+    runs = padded_runs(setups)
+    alike: dict[Any, list[int]] = {}
+    for position, run in enumerate(runs):
+        leaves, structure = jax.tree.flatten(run)
+        alike.setdefault((structure, tuple(map(np.shape, leaves))), []).append(position)
+    groups = [jax.tree.map(lambda *leaves: np.stack(leaves), *[runs[i] for i in group]) for group in alike.values()]
+    return Stack(tuple(groups), tuple(map(np.array, alike.values())))
