@@ -14,6 +14,9 @@ from jax.extend.core import get_opaque_trace_state
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# JAX 0.10's older code generator compiles in 60% of the time, and its code is as fast except on large batches.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
 _batched = contextvars.ContextVar("jaxbio_batched", default=False)
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -72,13 +75,15 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
             return _Output(*_split(function(*args, **kwargs)))
 
     run.__name__ = function.__name__
-    jitted = jax.jit(run, static_argnums=(1, 2))
+    plain = jax.jit(run, static_argnums=(1, 2))
+    quick = jax.jit(run, static_argnums=(1, 2), compiler_options=_QUICK_TO_COMPILE)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         arrays, rest = _split((args, kwargs))
         batched = is_batched() or any(type(array).__name__ == "BatchTracer" for array in arrays)
-        output = jitted(arrays, rest, batched)
+        # JAX takes compiler options only from the outermost program.
+        output = (plain if batched or is_transformed() else quick)(arrays, rest, batched)
         return _join(output.arrays, output.rest)
 
     return call

@@ -174,7 +174,8 @@ class Shooting(Program):
 
                 return with_two_derivatives(run, jnp.concatenate([state, own]))
 
-            local = jax.vmap(derivatives)(np.arange(layout.stages), starts, point[index])
+            # In turn: run in step, every stage would take as many steps as the hardest.
+            local = jax.lax.map(lambda stage: derivatives(*stage), (np.arange(layout.stages), starts, point[index]))
             weights = StageResult(None, jnp.full(layout.stages, cost), path, jnp.tile(final, (layout.stages, 1)))
             return condense(*local, weights, jax.nn.one_hot(index, n), defects)
 

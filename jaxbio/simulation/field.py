@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ..core import equations
+from ..core.compiling import compiled
 from ..core.model import Model
 from ..core.small_matrices import inverse, matvec
 
@@ -33,6 +34,9 @@ class Field(eqx.Module):
     length: Any
 
     def __call__(self, clock: Any, vector: Any, args: Any = None) -> Any:
+        return _rates(self, clock, vector)
+
+    def rates(self, clock: Any, vector: Any) -> Any:
         t = self.start + clock * self.length
         x = dict(zip(self.model.states, vector, strict=False))
         u = {name: piece(t) for name, piece in self.pieces.items()}
@@ -51,6 +55,10 @@ class Field(eqx.Module):
         values, size = list(vector), len(self.model.states)
         x = _solve_holdups(self.model, jnp.stack(values[-size:]), jnp.stack(values[:size]))
         return packed([*x, *values[size:]], isinstance(vector, tuple))
+
+
+# As a call of its own the model is traced and differentiated once, however many stages and loops use it.
+_rates = compiled(Field.rates)
 
 
 def _holdup_slopes(model: Model, x: jax.Array) -> jax.Array:
