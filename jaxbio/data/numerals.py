@@ -23,18 +23,32 @@ class _Unclear(Exception):
 
 def read_numbers(table: Table, column: Column) -> tuple[np.ndarray, str | None]:
     """The values, shape (rows,) with NaN where missing, and their unit from the header or the cells."""
-    texts = table.cells(column).tolist()
-    reader = _CellReader(table, column, texts)
-    values = np.empty(len(texts))
-    for row, text in enumerate(texts):
-        try:
-            values[row] = reader.read(text)
-        except _Unclear as problem:
-            raise table.error(row, column, str(problem)) from None
+    cells = table.cells(column)
+    values, unit = _plain_numbers(table, cells), table.unit(column)
+    if values is None:
+        texts = cells.tolist()
+        reader = _CellReader(table, column, texts)
+        values, unit = np.empty(len(texts)), reader.unit
+        for row, text in enumerate(texts):
+            try:
+                values[row] = reader.read(text)
+            except _Unclear as problem:
+                raise table.error(row, column, str(problem)) from None
     for key, value in table.options.replace.items():
         if not isinstance(key, str):
             values[values == key] = math.nan if value is None else value
-    return values, reader.unit
+    return values, unit
+
+
+def _plain_numbers(table: Table, cells: np.ndarray) -> np.ndarray | None:
+    """The whole column in one step, if it holds nothing that needs a closer look."""
+    if table.options.replace or table.options.decimal == "," or (np.strings.find(cells, "_") >= 0).any():
+        return None
+    try:
+        values = np.where(cells == "", "nan", cells).astype(float)
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() or table.decimal_marks == {","} else values
 
 
 class _CellReader:

@@ -51,6 +51,10 @@ def test_other_cells_settle_the_decimal_mark(body, expected, read):
     assert_array_equal(read("t;X\n" + body)["X"], expected)
 
 
+def test_a_point_before_three_digits_is_unclear_in_a_file_of_decimal_commas(refused):
+    refused("t;X\n0,5;1.234\n", "row 2", "1.234 or 1234", "decimal=")
+
+
 def test_a_stored_number_has_no_thousands_mark(read):
     assert_array_equal(read({"a": [["t", "X"], [0, "2,5"], [1, 1.234]]}, decimal=",")["X"], [2.5, 1.234])
 
