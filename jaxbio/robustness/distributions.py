@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +11,16 @@ from ..core.arrays import floats, interval, is_traced
 from ..core.errors import JaxbioError
 
 
-class Distribution(eqx.Module):
+class Distribution(abc.ABC):
     """The distribution of one parameter. The entries of an array are drawn independently."""
 
     @abc.abstractmethod
     def _quantile(self, fractions: Any, nominal: Any, low: Any, high: Any) -> Any:
         """Values for `fractions`, given the model's own value and the declared bounds."""
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
 def _width(value: Any, what: str) -> Any:

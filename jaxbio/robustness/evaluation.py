@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -36,6 +36,17 @@ class Outcome(NamedTuple):
     def between(self, start: int, stop: int) -> "Outcome":
         return Outcome(self.ok[start:stop], [array[start:stop] for array in self.arrays])
 
+    def named(self) -> dict[str, Any]:
+        return {"ok": self.ok} | {f"array{index}": array for index, array in enumerate(self.arrays)}
+
+    def like(self, named: Mapping[str, np.ndarray]) -> "Outcome":
+        """The outcome in saved arrays, which must be of the same kind as these."""
+        for name, array in self.named().items():
+            if (named[name].shape, named[name].dtype) != ((len(named["ok"]) or 1, *array.shape[1:]), array.dtype):
+                raise ValueError(f"{name} has the wrong shape or type")
+        ok, *arrays = (named[name] for name in self.named())
+        return Outcome(ok, arrays)
+
     @classmethod
     def joined(cls, parts: Sequence["Outcome"]) -> "Outcome":
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
@@ -47,9 +58,10 @@ def is_result(node: Any) -> bool:
 
 def _judged(values: Any, flags: list[Any]) -> tuple[Any, Any]:
     """Whether a sample succeeded, and its values with NaN for whatever was computed beside a failed result."""
+    structure: Any
     nodes, structure = jax.tree.flatten(values, is_leaf=is_result)
     flags = [*flags, *(node.ok for node in nodes if is_result(node))]
-    ok = solved = functools.reduce(jnp.logical_and, map(jnp.all, flags), np.True_)
+    ok = solved = jnp.all(jnp.array([True, *map(jnp.all, flags)]))
     for index, node in enumerate(nodes):
         if isinstance(node, float) or eqx.is_inexact_array(node):
             ok &= jnp.all(jnp.isfinite(node))
@@ -97,12 +109,16 @@ def _padded(samples: Any, size: int) -> Any:
 class Evaluator:
     """`function(model, key)`, ready to run on any draws of the parameters in `shapes`."""
 
+    _structure: Any
+
     def __init__(
         self, function: Callable[..., Any], model: Any, shapes: dict[str, Any], devices: Sequence[Any] | None = None
     ) -> None:
         _check_signature(function)
         self.function, self.model, self.shapes = function, model, shapes
-        self.devices = list(jax.local_devices() if devices is None else devices)
+        self.devices_were_named = devices is not None
+        devices = jax.local_devices() if devices is None else devices
+        self.devices = list(devices) if isinstance(devices, list | tuple) else []
         if not self.devices or not all(isinstance(device, jax.Device) for device in self.devices):
             raise JaxbioError(f"devices must be a list of JAX devices, such as jax.devices()[:1], not {devices!r}.")
         self._mesh = None if self.devices == jax.local_devices()[:1] else Mesh(np.array(self.devices), ("samples",))
@@ -130,11 +146,16 @@ class Evaluator:
     def empty(self, n: int) -> Outcome:
         return Outcome(np.zeros(n, bool), [np.zeros((n, *output.shape), output.dtype) for output in self.outputs])
 
+    @property
+    def most_at_once(self) -> int:
+        """The number of samples whose values are still small enough to hand around in one piece."""
+        sample_bytes = sum(math.prod(output.shape) * output.dtype.itemsize for output in self.outputs)
+        return _MOST_CHUNK_BYTES // max(sample_bytes, 1)
+
     def chunk_size(self, n: int) -> int:
         """The largest standard size that `n` samples fill and that keeps a chunk's values small."""
         sizes = _CPU_SIZES if self.devices[0].platform == "cpu" else _ACCELERATOR_SIZES
-        sample_bytes = sum(math.prod(output.shape) * output.dtype.itemsize for output in self.outputs)
-        most = min(n / len(self.devices), _MOST_CHUNK_BYTES / max(sample_bytes, 1))
+        most = min(n // len(self.devices), self.most_at_once)
         return max((size for size in sizes if size <= most), default=sizes[0]) * len(self.devices)
 
     @functools.cached_property

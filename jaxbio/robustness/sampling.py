@@ -6,10 +6,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..core import parameters
-from ..core.arrays import count
+from ..core.arrays import count, is_traced
 from ..core.errors import JaxbioError, check_names
 from ..core.model import check_model
 from .correlated import Correlated, is_fit
@@ -17,6 +18,9 @@ from .distributions import Distribution, Relative
 from .points import Points, key_data
 
 Draws = dict[str, Any]
+Samples = tuple[Draws, np.ndarray]  # the parameters and the key data, with the samples along the first axis
+
+DRAWN_AT_ONCE = 8192
 
 
 def _distribution(spread: Any, what: str) -> Distribution:
@@ -42,16 +46,18 @@ class Uncertainty:
         several = isinstance(spread, list | tuple) and all(isinstance(part, Mapping) or is_fit(part) for part in spread)
         if several and free is not None:
             raise JaxbioError("A list as spread names its own parameters. Leave out free.")
-        for part in spread if several else [spread]:
-            self._add(model, part, free)
+        parts = spread if several else [spread]
+        named = [name for part in parts if isinstance(part, Mapping) for name in part]
+        for part in parts:
+            self._add(model, part, free, named)
         self.nominal = parameters.values(model, self.shapes)
         declared = parameters.declared(model)
         self.declared = {name: declared.get(name, parameters.Declaration()) for name in self.shapes}
         self.labels = [f"{name} {entry}" for name, shape in self.shapes.items() for entry in range(math.prod(shape))]
 
-    def _add(self, model: Any, spread: Any, free: Sequence[str] | None) -> None:
+    def _add(self, model: Any, spread: Any, free: Sequence[str] | None, named: Sequence[str]) -> None:
         if is_fit(spread):
-            self.fits += [Correlated(spread, model, free)] if free != () else []
+            self.fits += [Correlated(spread, model, free, named)] if free != () else []
             shapes = self.fits[-1].shapes if self.fits else {}
         else:
             if isinstance(spread, Mapping):
@@ -79,7 +85,7 @@ class Uncertainty:
         rows, first = {}, 0
         for name, shape in self.shapes.items():
             rows[name] = fractions[first : (first := first + math.prod(shape))]
-        draws = {}
+        draws: Draws = {}
         for fit in self.fits:
             draws |= fit.draw(np.concatenate([rows[name] for name in fit.shapes]), seed, indices)
         for name, distribution in self.separate.items():
@@ -100,10 +106,16 @@ class Sampler:
         self.uncertainty, self.n, self.seed = uncertainty, count(n, "n"), count(seed, "seed", least=0)
         self.points = Points(sampling, uncertainty.labels, self.n, self.seed)
 
-    def between(self, start: int, stop: int) -> tuple[Draws, np.ndarray]:
+    def between(self, start: int, stop: int) -> Samples:
         """The parameters and the key data of the samples `start` to `stop`."""
         indices = np.arange(start, stop)
         return self.uncertainty.draw(self.points.between(start, stop), self.seed, indices), key_data(self.seed, indices)
+
+    def whole(self) -> Samples:
+        parts = [self.between(start, min(start + DRAWN_AT_ONCE, self.n)) for start in range(0, self.n, DRAWN_AT_ONCE)]
+        join: Any = jnp.concatenate if is_traced(parts) else np.concatenate
+        draws = {name: join([part[name] for part, _ in parts]) for name in self.uncertainty.shapes}
+        return draws, np.concatenate([keys for _, keys in parts])
 
 
 def as_key(data: Any) -> jax.Array:
@@ -137,4 +149,4 @@ def sample(
     `sampling` is "random", "sobol" (scrambled; best where `n` is a power of two) or "latin". Sample i depends only on
     `seed` and i, except in a Latin hypercube, whose strata are 1/`n` wide.
     """
-    return Sampler(Uncertainty(model, spread, free), n, seed, sampling).between(0, n)[0]
+    return Sampler(Uncertainty(model, spread, free), n, seed, sampling).whole()[0]
