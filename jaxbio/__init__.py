@@ -16,6 +16,7 @@ from .core.trajectory import Trajectory
 from .simulation.integrator import Integrator
 from .simulation.sensitivities import Sensitivities, sensitivities
 from .simulation.simulate import simulate, step_error
+from .simulation.steady import SteadyState, steady_state
 
 # isort: split
 from . import models

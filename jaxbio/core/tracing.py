@@ -145,3 +145,9 @@ def depends_on_argument(function: Callable[[Any], dict[str, Any]], example: Any)
             reached.update(equation.outvars)
     results = zip(sorted(shapes), closed.jaxpr.outvars, strict=True)
     return {name for name, atom in results if isinstance(atom, Var) and atom in reached}
+
+
+def frozen(tree: Any) -> Any:
+    """`stop_gradient` for a pytree that also holds functions."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)

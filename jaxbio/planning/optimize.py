@@ -13,9 +13,10 @@ from ..core.arrays import count, floats, is_traced, nan_unless, select
 from ..core.compiling import compiled, is_transformed
 from ..core.errors import check_names, warn
 from ..core.model import Model
+from ..core.tracing import frozen
 from ..simulation.failures import flag
 from ..simulation.integrator import Integrator, as_integrator
-from ..solvers.implicit import differentiable_point, frozen
+from ..solvers.implicit import differentiable_point
 from ..solvers.multistart import best_of, promising
 from ..solvers.program import HARD
 from ..solvers.sqp import Outcome, Solution, blank_solution

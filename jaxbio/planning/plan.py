@@ -59,6 +59,8 @@ class Optimum(Result):
         def listing(chosen: np.ndarray) -> str:
             return ", ".join(f"{texts[i]} by {float(self.violations[keys[i]]):.3g}" for i in np.flatnonzero(chosen))
 
+        if outcome == Outcome.INFEASIBLE and not (broken & hard).any():
+            return "The problem is infeasible: the equations have no solution within the bounds. Widen them."
         if outcome == Outcome.INFEASIBLE:
             rivals = [texts[i] for i in np.flatnonzero(np.asarray(self._conflicts) & hard & ~broken)]
             cause = f"It conflicts with {', '.join(rivals)}" if rivals else "It cannot be met within the bounds"

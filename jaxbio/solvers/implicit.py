@@ -7,17 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..core.tracing import frozen
 from .program import Program
 from .sqp import Solution, feasibility_tolerance
 
 # (program, point) -> (cost, rows), in a form that reverse mode can differentiate
 Evaluation = Callable[[Any, jax.Array], tuple[jax.Array, jax.Array]]
-
-
-def frozen(tree: Any) -> Any:
-    """`stop_gradient` for a pytree that also holds functions."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 @eqx.filter_custom_jvp

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .implicit import differentiable_point, frozen
+from ..core.tracing import frozen
+from .implicit import differentiable_point
 from .multistart import best_of
 from .program import Expansion, Program, Rows, Values, with_two_derivatives
 from .sqp import Solution

@@ -10,16 +10,20 @@ from .program import Program, Rows, Values
 from .sqp import Outcome, Solution, blank_solution, feasibility_tolerance, solve_program
 
 
-def promising(program: Program, candidates: jax.Array) -> jax.Array:
-    """The best of each group of `candidates`, which have the shape (groups, members, variables)."""
-    limits = program.limits()
-    values: Values = jax.vmap(program.evaluate)(candidates.reshape(-1, candidates.shape[-1]))
-    costs = values.cost + jax.vmap(lambda rows: limits.price(rows, limits.l1))(values.rows)
-    excess = jnp.max(jnp.where(limits.priority[None, :] > 0, jax.vmap(limits.excess)(values.rows), 0.0), 1, initial=0)
+def screening_scores(limits: Rows, costs: jax.Array, rows: jax.Array) -> jax.Array:
+    """How promising each of many points is as a start, from its cost and its rows. Lower is better."""
+    costs += jax.vmap(lambda rows: limits.price(rows, limits.l1))(rows)
+    excess = jnp.max(jnp.where(limits.priority[None, :] > 0, jax.vmap(limits.excess)(rows), 0.0), axis=1, initial=0)
     # Ranks are free of the cost's scale. Breaking a limit by half is as bad as having the worst cost.
     rank = jnp.mean(costs[None, :] < costs[:, None], axis=1)
-    score = jnp.where(jnp.isfinite(costs + excess), rank + 2 * excess, jnp.inf).reshape(candidates.shape[:2])
-    return candidates[jnp.arange(len(candidates)), jnp.argmin(score, axis=1)]
+    return jnp.where(jnp.isfinite(costs + excess), rank + 2 * excess, jnp.inf)
+
+
+def promising(program: Program, candidates: jax.Array) -> jax.Array:
+    """The best of each group of `candidates`, which have the shape (groups, members, variables)."""
+    values: Values = jax.vmap(program.evaluate)(candidates.reshape(-1, candidates.shape[-1]))
+    scores = screening_scores(program.limits(), values.cost, values.rows).reshape(candidates.shape[:2])
+    return candidates[jnp.arange(len(candidates)), jnp.argmin(scores, axis=1)]
 
 
 def _is_better(limits: Rows, new: Solution, old: Solution) -> Any:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ..core.arrays import select
+from .curvature import convexified
 from .program import Expansion, Program, Rows, Values
 from .quadratic import Quadratic, solve_quadratic
 
@@ -96,26 +97,30 @@ def _resolution(limits: Rows, best: Solution, search: _Search, tolerance: Any) -
     return tolerance * (jnp.abs(best.values.cost) + penalty + 1e-3 * best.size)
 
 
-def _subproblem(program: Program, best: Solution, damping: Any, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _subproblem(program: Program, best: Solution, damping: Any, rows: jax.Array) -> Quadratic:
+    """In units of the cost's size."""
     limits, (low, high), expansion, size = program.limits(), program.bounds(), best.expansion, best.size
+    l1, multipliers = limits.priority + limits.l1 / size + 1e-10, best.multipliers / size
+    force = expansion.gradient / size + multipliers @ expansion.jacobian
+    held = (best.point <= low + 1e-9) & (force >= 0) | (best.point >= high - 1e-9) & (force <= 0)
+    active = (jnp.abs(multipliers) > 1e-8) & (jnp.abs(multipliers) < 0.99 * l1)
+    hessian = expansion.hessian / size + 1e-10 * jnp.eye(len(force))
+    hessian = convexified(hessian, held, jnp.where(active[:, None], expansion.jacobian, 0.0))
     reach = 10 * jnp.maximum(jnp.abs(best.point), 1.0)
-    step, multipliers = solve_quadratic(
-        Quadratic(
-            expansion.hessian / size + damping * jnp.eye(len(best.point)),
-            expansion.gradient / size,
-            jnp.maximum(low - best.point, -reach),
-            jnp.minimum(high - best.point, reach),
-            expansion.jacobian,
-            limits.lower - rows,
-            limits.upper - rows,
-            limits.priority + limits.l1 / size + 1e-10,
-            limits.l2 / size,
-        )
+    return Quadratic(
+        hessian + damping * jnp.eye(len(force)),
+        expansion.gradient / size,
+        jnp.maximum(low - best.point, -reach),
+        jnp.minimum(high - best.point, reach),
+        expansion.jacobian,
+        limits.lower - rows,
+        limits.upper - rows,
+        l1,
+        limits.l2 / size,
     )
-    return step, multipliers * size
 
 
-def _new_search(limits: Rows, state: _State, step: jax.Array, multipliers: jax.Array, tolerance: Any) -> _Search:
+def _new_search(limits: Rows, state: _State, step: Any, multipliers: Any, curvature: Any, tolerance: Any) -> _Search:
     best, expansion = state.best, state.best.expansion
     # The merit function charges little more than the multipliers: a higher price would cut short every curved step.
     needed = 1.5 * jnp.abs(multipliers)
@@ -123,7 +128,7 @@ def _new_search(limits: Rows, state: _State, step: jax.Array, multipliers: jax.A
     row_weights = jnp.maximum(needed, (needed + state.search.row_weights) / 2)
     row_weights = jnp.minimum(row_weights, limits.priority * best.size + limits.l1)
     rows = best.values.rows + expansion.row_shift + expansion.jacobian @ step
-    cost_change = expansion.cost_shift + step @ (expansion.gradient + expansion.hessian @ step / 2)
+    cost_change = expansion.cost_shift + step @ expansion.gradient + curvature / 2
     gain = limits.price(best.values.rows, row_weights) - limits.price(rows, row_weights) - cost_change
     defects = jnp.abs(best.values.defects) / expansion.node_sizes
     prices = 1.5 * jnp.abs(expansion.costates) * expansion.node_sizes + 1e-3 * best.size
@@ -209,7 +214,7 @@ def solve_program(
         finished = (accepted | exhausted) & ~first
         state = _State(
             best,
-            search._replace(fraction=jnp.where(correcting, 1.0, 0.3 * search.fraction), corrected=True),
+            search._replace(fraction=jnp.where(correcting, 1.0, 0.3 * search.fraction), corrected=jnp.asarray(True)),
             *select(finished, (_next_damping(state, accepted, gain), recent), (state.damping, state.recent_gains)),
         )
         running = outcome == int(Outcome.RUNNING)
@@ -220,9 +225,12 @@ def solve_program(
             rows = jnp.where(
                 correcting, trial.rows - best.expansion.jacobian @ move, best.values.rows + best.expansion.row_shift
             )
-            step, multipliers = _subproblem(program, best, state.damping, rows)
+            subproblem = _subproblem(program, best, state.damping, rows)
+            step, multipliers = solve_quadratic(subproblem)
+            curvature = best.size * (step @ subproblem.hessian @ step - state.damping * step @ step)
+            fresh = _new_search(limits, state, step, multipliers * best.size, curvature, tolerance)
             bent = state.search._replace(bend=step - state.search.step)
-            search = select(correcting, bent, _new_search(limits, state, step, multipliers, tolerance))
+            search = select(correcting, bent, fresh)
             return state._replace(best=best._replace(iterations=best.iterations + ~correcting), search=search)
 
         running = state.best.outcome == int(Outcome.RUNNING)
