@@ -44,7 +44,7 @@ class Limits(eqx.Module):
         ends = jnp.abs(jnp.stack([self.rows.lower, self.rows.upper]))
         size = jnp.max(jnp.where(jnp.isfinite(ends), ends, 0.0), axis=0)
         initial = jnp.abs(self.values({name: x0.get(name, 0.0) for name in self.names}))
-        return jax.lax.stop_gradient(jnp.where(size > 0, size, jnp.where(initial > 0, initial, 1.0)))
+        return jax.lax.stop_gradient(jnp.where(size > 0, size, jnp.where(initial > 0, jnp.maximum(initial, 1e-3), 1.0)))
 
     def scaled(self, sizes: jax.Array, weight: Any = 1.0) -> Rows:
         """The limits on values divided by `sizes`, with the user's prices times `weight`."""

@@ -16,7 +16,6 @@ from ..core.model import Model
 from ..core.tracing import frozen
 from ..simulation.failures import flag
 from ..simulation.integrator import Integrator, as_integrator
-from ..solvers.implicit import differentiable_point
 from ..solvers.multistart import best_of, promising
 from ..solvers.program import HARD
 from ..solvers.sqp import Outcome, Solution, blank_solution
@@ -26,7 +25,7 @@ from .plan import LIMIT_TOLERANCE, Plan, limit_keys
 from .problem import Problem
 from .replay import overshoot, recipe, replay
 from .scenarios import checked_scenarios, scenario_count, tail_count, tail_mean
-from .shooting import Shooting, Tail
+from .shooting import Shooting, Tail, differentiable_solution
 from .stages import Stages
 from .task import bind
 
@@ -82,11 +81,6 @@ def _search(program: Shooting, starts: jax.Array, max_iterations: Any) -> tuple[
     return last.solution, last.settings
 
 
-def _evaluation(program: Shooting, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    reversible = dataclasses.replace(program, stages=dataclasses.replace(program.stages, reversible=True))
-    return reversible.evaluate(point)[:2]
-
-
 def _plan(program: Shooting, solution: Solution) -> Plan:
     stages, task, point = program.stages, program.stages.task, solution.point
     replays = program.each_scenario(lambda model: replay(program, point, model))
@@ -140,7 +134,7 @@ def _optimize(program: Shooting, guess: dict[str, Any] | None, starts: int, max_
         points = points.at[-1].set(guessed_point(fixed.stages, layout, frozen(guess), points[-1]))
     solution, settings = _search(fixed, points, max_iterations)
     program = _with(program, settings)
-    return _plan(program, solution._replace(point=differentiable_point(program, solution, evaluation=_evaluation)))
+    return _plan(program, differentiable_solution(program, solution))
 
 
 def announce(result: Any, worrying: bool = False) -> None:

@@ -1,5 +1,6 @@
 """Optimal control as a program for the SQP solver, by single or multiple shooting, over one or more scenarios."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,9 @@ import numpy as np
 from ..core import parameters
 from ..core.model import Model
 from ..core.units import is_never_negative
+from ..solvers.implicit import differentiable_point
 from ..solvers.program import Expansion, Program, Rows, Values, with_two_derivatives
+from ..solvers.sqp import Solution
 from .condensing import Condensed, condense
 from .layout import Layout
 from .stages import StageResult, Stages
@@ -216,3 +219,13 @@ class Shooting(Program):
                 row_shift=values.rows, costates=nodes, node_sizes=nodes[:, :1] + 1, node_response=response
             ),
         )
+
+
+def _evaluation(program: Shooting, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    reversible = dataclasses.replace(program, stages=dataclasses.replace(program.stages, reversible=True))
+    return reversible.evaluate(point)[:2]
+
+
+def differentiable_solution(program: Shooting, solution: Solution) -> Solution:
+    """A solution of `frozen(program)`, with a point that can be differentiated with respect to `program`."""
+    return solution._replace(point=differentiable_point(program, solution, evaluation=_evaluation))

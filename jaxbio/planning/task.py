@@ -1,5 +1,6 @@
 """A problem bound to a model: checked, and with its functions turned into data."""
 
+import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -94,6 +95,7 @@ class Task(eqx.Module):
     _final: Traced | None
     # The limited variables that jump with an input, and so are checked on both sides of each jump.
     jumping: tuple[str, ...] = eqx.field(static=True)
+    _arguments: tuple[tuple[str, ...], tuple[str, ...]] = eqx.field(static=True)
 
     def chosen(self, scaled: Any) -> Values:
         """`p`: the decisions by name, and the horizon."""
@@ -114,6 +116,23 @@ class Task(eqx.Module):
 
     def integrand(self, p: Values) -> StageCost:
         return StageCost(self._stage, p)
+
+    @property
+    def stage_cost(self) -> Callable[[Any, Any, Any], Any] | None:
+        """The user's stage cost again, for a plant whose names may differ. It is NaN if it needs one that is absent."""
+
+        def cost(t: Any, *given: Any) -> Any:
+            y, u = (
+                {name: values[name] if name in values else np.float64("nan") for name in names}
+                for values, names in zip(given, self._arguments, strict=True)
+            )
+            return self.integrand(self.chosen(jnp.zeros(len(self.decisions))))(t, y, u)[0]
+
+        return None if self._stage is None else cost
+
+    def with_constants(self, values: Values) -> "Task":
+        """The task with these known inputs held at new values."""
+        return dataclasses.replace(self, _known=self._known | {name: Constant(value) for name, value in values.items()})
 
     def cost_at_end(self, y: Values, p: Values) -> jax.Array:
         return jnp.zeros(()) if self._final is None else self._final(y, p)
@@ -229,4 +248,5 @@ def bind(model: Model, problem: Problem, t0: Any = 0.0, *, steady: bool = False)
         initial,
         *costs,
         tuple(name for name in limits.names if name in _jumping_names(model)),
+        (observed, inputs),
     )

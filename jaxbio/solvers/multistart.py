@@ -41,7 +41,8 @@ def _is_better(limits: Rows, new: Solution, old: Solution) -> Any:
             usable, total + 1e2 * size * jnp.max(jnp.maximum(defects - feasibility_tolerance(), 0)), jnp.inf
         )
 
-    return score(new) < score(old) - 1e-8 * jnp.abs(new.values.cost)
+    # A tie goes to the earlier start. Where the cost leaves an input free, round-off should not pick its value.
+    return score(new) < score(old) - 1e-5 * jnp.abs(new.values.cost)
 
 
 def best_of(program: Program, starts: jax.Array, count: Any = None, **options: Any) -> Solution:
