@@ -1,7 +1,29 @@
 """Fitting, uncertainty, experiment design and hybrid models."""
 
+from .design import design_experiment
+from .design_result import Design
 from .fitting import fit
 from .prediction import Prediction, predict
+from .profiling import ProfileLikelihood, profile_likelihood
+from .ranking import Identifiability, identifiability
+from .resampling import Bootstrap, bootstrap
 from .result import Fit, load_fit
+from .training import Training, train
 
-__all__ = ["Fit", "Prediction", "fit", "load_fit", "predict"]
+__all__ = [
+    "Bootstrap",
+    "Design",
+    "Fit",
+    "Identifiability",
+    "Prediction",
+    "ProfileLikelihood",
+    "Training",
+    "bootstrap",
+    "design_experiment",
+    "fit",
+    "identifiability",
+    "load_fit",
+    "predict",
+    "profile_likelihood",
+    "train",
+]

@@ -1,7 +1,7 @@
 """`fit`: estimate parameters from experiments."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -83,7 +83,9 @@ def fit(
     setups = [setup_of(model, name, run, integrator) for name, run in runs.items()]
     unknowns = Unknowns.of(model, [setup.x0 for setup in setups], free, per_run, free_x0, bounds)
     if not len(unknowns.start):
-        raise JaxbioError("There is nothing to fit. Declare parameters with jb.param, or name constants in free.")
+        raise JaxbioError(
+            "There is nothing to fit. Declare a jb.param, or name constants in free. jb.train fits networks."
+        )
     check_names([loss], THRESHOLDS, "loss", "loss")
     known, robust = equations.observed_names(model), loss != "linear"
     noise, notes = noise_of(data, known, sigma, relative_sigma, min_sigma, absolute=absolute_sigma, robust=robust)

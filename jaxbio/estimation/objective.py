@@ -50,7 +50,7 @@ class Objective(eqx.Module):
             local = values[jnp.asarray(self.unknowns.local)[position]]
             if len(local) == len(values) or not forward_only:
                 return of_local(local)
-            # A run carries the derivatives of its own unknowns only, or the cost would grow with the square of the runs.
+            # A run carries only the derivatives that it needs, or the work would grow with the square of the runs.
             fixed = jax.lax.stop_gradient(local)
             slopes, expected = jax.jacfwd(lambda local: (of_local(local),) * 2, has_aux=True)(fixed)
             return expected + slopes @ (local - fixed)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..core import equations
+from ..core import equations, units
 from ..core.arrays import sorted_times
 from ..core.compiling import compiled
 from ..core.errors import JaxbioError, SimulationError, check_names, unknown_name, warn
@@ -34,6 +34,7 @@ class Prediction(Result):
     _noise: dict[str, np.ndarray]
     _degrees: float
     _experiment: Experiment | None
+    _signed: tuple[str, ...] = eqx.field(static=True)
     _trouble: str = eqx.field(static=True)
 
     @property
@@ -51,7 +52,9 @@ class Prediction(Result):
             raise JaxbioError(f"{name!r} was not measured, so its noise is unknown. Ask for the band without noise.")
         spread = np.hypot(self.stderr[name], self._noise[name] if noise else 0.0)
         reach = quantile(level, np.asarray(self._degrees)) * spread
-        return self[name] - reach, self[name] + reach
+        never_negative = not noise and units.is_never_negative(self.trajectory.units[name])
+        floor = 0.0 if never_negative and name not in self._signed and not self.trajectory.negative else -np.inf
+        return np.maximum(self[name] - reach, np.minimum(floor, self[name])), self[name] + reach
 
     @property
     def ok(self) -> bool:
@@ -66,9 +69,9 @@ class Prediction(Result):
         return self.trajectory.message if self.trajectory.negative else "The bands assume that the model is right."
 
     def _report(self) -> Report:
-        units = self.trajectory.units
-        names = [name for name in units if name in self.stderr]
-        rows = [[name, self[name][-1], *(end[-1] for end in self.band(name)), units[name]] for name in names]
+        unit = self.trajectory.units
+        names = [name for name in unit if name in self.stderr]
+        rows = [[name, self[name][-1], *(end[-1] for end in self.band(name)), unit[name]] for name in names]
         title = f"Prediction at t = {self.ts[-1]:g} {self.trajectory._variables.time_unit}"
         return Report(title, [Table(["name", "value", "95% low", "95% high", "unit"], rows), self.message])
 
@@ -158,5 +161,6 @@ def predict(
         sizes = np.linalg.norm(gradients / record.precision.norms, axis=1)
         blind = record.precision.is_blind(gradients) & (sizes > 1e-6 * np.nan_to_num(sizes).max())
         errors[name] = np.where(blind, np.inf, np.sqrt(variance))
+    signed = (*record.model.signed_states, *run._variables.outputs)
     degrees = float(np.min(record.precision.degrees))
-    return Prediction(run, errors, _noise(record, run), degrees, experiment, record.trouble)
+    return Prediction(run, errors, _noise(record, run), degrees, experiment, signed, record.trouble)

@@ -128,7 +128,7 @@ class Fit(Result):
 
     def _sentences(self) -> list[str]:
         record = self._record
-        ending = f"did not converge: {record.trouble}" if record.trouble else f"converged in {record.iterations} steps"
+        ending = f"did not converge: {record.trouble}" if record.trouble else "converged"
         return [f"The fit {ending}.", *diagnosis.flag_notes(record), *diagnosis.residual_notes(record), *record.notes]
 
     @property

@@ -147,6 +147,10 @@ def load_record(path: str | os.PathLike[str], model: Model, inputs: Any) -> Reco
         if document["loss"] not in THRESHOLDS or list(data.names) != document["measured"]:
             raise ValueError("its loss or its measured variables are not those of a fit of this model")
 
+        values = _array(document["values"], p)
+        if not np.all((unknowns.low <= values) & (values <= unknowns.high)):
+            raise ValueError("an estimate is not a number within its bounds")
+
         def arrays(part: str, **shapes: tuple[int, ...]) -> dict[str, np.ndarray]:
             return {key: _array(document[part][key], *shape) for key, shape in shapes.items()}
 
@@ -164,7 +168,7 @@ def load_record(path: str | os.PathLike[str], model: Model, inputs: Any) -> Reco
             targets=Targets(**arrays("targets", **dict.fromkeys(Targets._fields, (n + p,)))),
             loss=document["loss"],
             max_iterations=int(document["max_iterations"]),
-            values=_array(document["values"], p),
+            values=values,
             residuals=_array(document["residuals"], n + p),
             factor=_array(document["factor"], p, p),
             precision=Precision(**arrays("precision", seen=(p, p), blind=(p, -1), **vectors)),

@@ -30,7 +30,7 @@ def _names(given: Iterable[str] | str | None) -> list[str]:
 def _split(vector: Any, shapes: Iterable[tuple[str, tuple[int, ...]]]) -> dict[str, Any]:
     parts, first = {}, 0
     for name, shape in shapes:
-        parts[name] = vector[first : first + math.prod(shape)].reshape(shape)[()]
+        parts[name] = vector[..., first : first + math.prod(shape)].reshape((*vector.shape[:-1], *shape))[()]
         first += math.prod(shape)
     return parts
 
