@@ -119,6 +119,6 @@ class Tally:
 
     @classmethod
     def restored(cls, arrays: Mapping[str, np.ndarray]) -> "Tally":
-        fields = [arrays[field.name] for field in dataclasses.fields(cls)[1:-1]]
+        fields = {field.name: arrays[field.name] for field in dataclasses.fields(cls)[1:-1]}
         levels = np.split(arrays["rows"], np.cumsum(arrays["heights"])[:-1])
-        return cls(*[int(arrays["count"]), *fields, levels])
+        return cls(count=int(arrays["count"]), levels=levels, **fields)
