@@ -1,0 +1,206 @@
+"""`Campaign`: what should the next batch be?"""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from ..core import parameters
+from ..core.arrays import count
+from ..core.errors import JaxbioError, warn
+from ..core.model import Model
+from ..core.result import Report, Result, Table
+from ..data.experiment import Experiment
+from ..estimation.measurements import named_experiments, unit_notes
+from ..planning.problem import Problem
+from ..simulation.integrator import Integrator
+from .campaign_file import State, as_scheme, load_state, save_state
+from .coordinates import Coordinates
+from .history import Told, entered
+from .process import Process
+from .proposal import Proposal
+from .scheme import Memory, Scheme
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def _experiments(given: Any) -> list[Experiment]:
+    return list(named_experiments(given).values())
+
+
+def told(state: State, reports: Iterable[Told]) -> State:
+    """The state after these batches. It warns of nothing."""
+    process, scheme, memory, batches = state
+    for report in reports:
+        memory, batches = entered(process, memory, batches, report)
+    if memory is not state.memory or not memory.pending:
+        memory = scheme.learn(process, memory.but(trouble=(), notes=()), batches)
+    for number, batch in enumerate(batches[len(state.batches) :], len(state.batches) + 1):
+        if not batch.usable and not batch.failed:
+            memory = memory.troubled(f"Batch {number} holds no measured value, so nothing was learnt from it.")
+    return State(process, scheme, memory, batches)
+
+
+class Campaign(Result):
+    """Optimises a real process from batch to batch, with a model that may be wrong.
+
+    `ask` proposes a batch. `tell` returns a new campaign that knows its result: `campaign = campaign.tell(batch)`.
+
+    - `problem`: any `Problem` with finite bounds. Each input in its `bounds` is planned as `intervals` steps. Without
+      a horizon the plant is at steady state, and `x0` is where the model starts to settle.
+    - `scheme`: `PooledFit()` by default, another scheme, or the name of one, such as "two-step".
+    - `free`: the parameters that adapt; every `param` by default.
+    - `first`: the decisions of the first batch, such as today's recipe. The default is the model's optimum.
+    - `batches`: earlier experiments, to learn from before the first proposal.
+    """
+
+    _state: State
+
+    def __init__(
+        self,
+        model: Model,
+        problem: Problem,
+        x0: Mapping[str, Any],
+        *,
+        scheme: Scheme | str | None = None,
+        free: Iterable[str] | None = None,
+        intervals: int = 4,
+        first: Mapping[str, Any] | None = None,
+        batches: Any = (),
+        integrator: Integrator | None = None,
+    ) -> None:
+        process, chosen = Process(model, problem, x0, free, intervals, integrator), as_scheme(scheme)
+        chosen.check(process)
+        Coordinates(process, 10.0)  # refuses parameters outside their bounds now, and not after the first batch
+        point = None if first is None else process.point(first, "first", inside=True)
+        state = State(process, chosen, Memory(process.theta), ())
+        if isinstance(batches, Experiment) or batches:
+            state = told(state, map(Told, _experiments(batches)))
+        if point is not None:
+            state = state._replace(memory=chosen.begin(process, state.memory, state.batches, point))
+        elif not state.batches:
+            state = state._replace(memory=chosen.plan(process, state.memory, ()))
+        self._state = state
+        self._announce(0)
+
+    @classmethod
+    def _of(cls, state: State) -> "Campaign":
+        campaign = object.__new__(cls)
+        vars(campaign)["_state"] = state
+        return campaign
+
+    def _announce(self, known: int) -> None:
+        new = {str(n): b.experiment for n, b in enumerate(self._state.batches[known:]) if b.experiment is not None}
+        if sentences := [*self._state.memory.trouble, *unit_notes(self._state.process.model, new)]:
+            warn(" ".join(sentences))
+
+    @overload
+    def ask(self) -> Proposal: ...
+    @overload
+    def ask(self, n: int) -> list[Proposal]: ...
+
+    def ask(self, n: int | None = None) -> Proposal | list[Proposal]:
+        """The next batch or, given `n`, a list of up to `n` that can run side by side. Asking changes nothing."""
+        process, scheme, memory, batches = self._state
+        if n is None:
+            return Proposal.of(process, memory.pending[0], memory.trouble)
+        several = scheme.several(process, memory, batches, count(n, "n"))
+        return [Proposal.of(process, each, memory.trouble) for each in several]
+
+    def tell(
+        self,
+        experiment: Any = None,
+        *,
+        failed: bool = False,
+        cost: float | None = None,
+        cost_sd: float | None = None,
+        decisions: Mapping[str, Any] | None = None,
+    ) -> "Campaign":
+        """A new campaign that has learnt from `experiment`, or from a list of them. This one is unchanged.
+
+        The experiment's `x0` and `inputs` are what was really run, which need not be what was proposed. The cost and
+        the limits are worked out from its measurements, and the model fills in what is missing.
+
+        - `failed`: the batch is recorded but not learnt from. It is proposed again; after a second failure the
+          campaign keeps away from that recipe. No experiment is needed.
+        - `cost`, `cost_sd`: a cost that was measured directly. Without an experiment it belongs to `ask()`.
+        - `decisions`: what was chosen, if that cannot be told from the experiment.
+        """
+        experiments: list[Any] = [None] if experiment is None else _experiments(experiment)
+        if len(experiments) > 1 and (failed or cost is not None or decisions is not None):
+            raise JaxbioError("failed, cost and decisions belong to one batch. Tell that one by itself.")
+        reports = [Told(each, decisions, cost, cost_sd, failed) for each in experiments]
+        campaign = self._of(told(self._state, reports))
+        campaign._announce(len(self._state.batches))
+        return campaign
+
+    def predict(self, decisions: Mapping[str, Any]) -> Proposal:
+        """The recipe and the forecast for decisions of your own."""
+        process, scheme, memory, batches = self._state
+        point = process.point(decisions, "decisions", inside=False)
+        return Proposal.of(process, scheme.belief(process, memory, batches).forecast(process, point, "recipe"))
+
+    @property
+    def best(self) -> Proposal:
+        """The recipe to use if the campaign ended now. The next batch may explore or probe instead."""
+        process, _, memory, _ = self._state
+        return Proposal.of(process, memory.best or memory.pending[0], memory.trouble)
+
+    @property
+    def model(self) -> Model:
+        """The model with its adapted parameters, without the corrections that the scheme adds to it."""
+        return self._state.process.model_at(self._state.memory.theta)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return parameters.values(self.model, self._state.process.free)
+
+    @property
+    def batches(self) -> list[Experiment | None]:
+        """The experiments that were told, in order; None for a batch that came without one."""
+        return [batch.experiment for batch in self._state.batches]
+
+    @property
+    def ok(self) -> bool:
+        return not self._state.memory.trouble
+
+    @property
+    def message(self) -> str:
+        memory = self._state.memory
+        return " ".join((*memory.trouble, *memory.notes)) or "The campaign is ready for its next batch."
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the campaign as JSON, whole or not at all."""
+        save_state(self._state, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: Model, problem: Problem) -> "Campaign":
+        """The saved campaign. A file holds no code, so give the `model` and the `problem` that it began with."""
+        return cls._of(load_state(path, model, problem))
+
+    def _records(self) -> list[dict[str, Any]]:
+        process, records = self._state.process, []
+        for number, batch in enumerate(self._state.batches, 1):
+            costs = {"cost": batch.measured[0], "predicted": batch.expected[0], "predicted_sd": batch.expected_sd[0]}
+            margins = {f"margin {key}": value for key, value in process.margins(batch.measured).items()}
+            role = "failed" if batch.failed else batch.role
+            records.append({"batch": number, "role": role, **process.decisions(batch.point), **costs, **margins})
+        return records
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each batch: its decisions, its measured and predicted cost, and its measured margins."""
+        import pandas
+
+        records = self._records()
+        return pandas.DataFrame(records).set_index("batch") if records else pandas.DataFrame()
+
+    def _report(self) -> Report:
+        (process, scheme, memory, batches), records = self._state, self._records()[-8:]
+        rows = [[None if isinstance(v, float) and np.isnan(v) else v for v in each.values()] for each in records]
+        best = memory.best or memory.pending[0]
+        verdict = f"Best recipe, at a predicted cost of {best.scores[0]:.5g} +- {best.sd[0]:.2g}:"
+        decisions = Table(["decision", "value"], list(process.decisions(best.point).items()))
+        title = f"Campaign on {type(process.model).__name__} ({scheme.name}): {len(batches)} batches"
+        return Report(title, [Table(list(records[0]) if records else [], rows), verdict, decisions, self.message])

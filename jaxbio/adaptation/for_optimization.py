@@ -1,0 +1,92 @@
+"""Identification for optimisation (Srinivasan and Bonvin, 2002, eq. 11)."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from ..core.errors import check_names
+from .batch import Batch, Trial
+from .costates import costate_rates
+from .identification import Refitting
+from .process import Process, on_host
+from .scheme import Batches, Memory
+
+
+def costate_weights(trial: Trial, theta: np.ndarray, multipliers: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Gamma for the samples `own`: the costate's rate, mapped to what was measured at that time."""
+    process, weights = trial.process, np.zeros(len(own))
+    if process.steady:
+        return weights
+    arguments = process.model_at(theta), trial.course, trial.predict(theta).table, multipliers, process.no_offset
+    rates, of_states = on_host(costate_rates(process.setting, *arguments))
+    for time in np.unique(trial.times[own]):
+        now = trial.times[own] == time
+        weights[now] = rates[time] @ np.linalg.pinv(np.nan_to_num(of_states[time][trial.columns[own][now]]))
+    return np.nan_to_num(weights)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class IdentificationForOptimization(Refitting):
+    """Fit the model to the latest batch where it matters for the optimum, then run that optimum.
+
+    The fit minimises |error of the cost| + sum |multiplier * error of a limit| + sum |gamma . errors at a sample|. The
+    multipliers and gamma, the rate of the costate, are those of the model that proposed the batch.
+
+    - `limit_weights`: by limit, a cost for each unit of error, in place of its multipliers.
+    - `output_weights`: by variable, a cost for each unit of error, in place of gamma. Each error then counts alone.
+    - `output_scale` multiplies either kind of output weight. `norm`: add up "absolute" values or "squares".
+    - `fitted`, `factor`, `shift`, `move_limit`: as in `TwoStep`. It needs no `shift`, since it fits the limits.
+    """
+
+    limit_weights: Mapping[str, float] | None = None
+    output_weights: Mapping[str, float] | None = None
+    output_scale: float = 1.0
+    norm: str = "absolute"
+    shift: bool = False
+
+    name: ClassVar = "identification-for-optimization"
+    _not_negative: ClassVar = ("limit_weights", "output_weights", "output_scale")
+
+    def check(self, process: Process) -> None:
+        super().check(process)
+        check_names([self.norm], ("absolute", "squares"), "norm", type(self).__name__)
+        check_names(
+            self.limit_weights or {}, list(dict.fromkeys(s.key for s in process.sides)), "limit", "limit_weights"
+        )
+        check_names(self.output_weights or {}, process.observed, "state or output", "output_weights")
+
+    def _of_outputs(self, trial: Trial, theta: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """The matrix from the errors at the samples to terms of the objective."""
+        own, each = self.samples(trial), np.eye(len(trial.values))
+        if self.output_weights is not None:
+            weights = np.array([self.output_weights.get(name, 0.0) for name in trial.process.observed])
+            return self.output_scale * (each * weights[trial.columns])[own]
+        at_once = np.unique(trial.times[own])[:, None] == trial.times[own]
+        return self.output_scale * (at_once * costate_weights(trial, theta, multipliers, own)) @ each[own]
+
+    def _of_rows(self, process: Process, multipliers: np.ndarray) -> np.ndarray:
+        weights, given = np.append(1.0, multipliers), self.limit_weights or {}
+        for score, (side, size) in enumerate(zip(process.sides, process.setting.sizes, strict=True), 1):
+            if side.key in given:
+                rows = sum(np.sum(process.groups == n) for n, s in enumerate(process.sides, 1) if s.key == side.key)
+                weights[process.groups == score] = given[side.key] * size / rows
+        return weights
+
+    def identify(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> Memory:
+        trial, reading, multipliers = batch.trial, batch.read(memory.theta), memory.arrays.get("multipliers")
+        if multipliers is None:
+            multipliers = self.optimum(process, memory, batches).multipliers
+        of_outputs, weights = self._of_outputs(trial, memory.theta, multipliers), self._of_rows(process, multipliers)
+        used = np.isfinite(reading.measured)[process.groups] & (weights > 0)
+        measured = np.append(reading.measured[0], reading.rows[1:])
+
+        def residuals(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            prediction = trial.predict(theta)
+            errors, of_errors = trial.errors(prediction)
+            values = np.append((weights * (prediction.rows - measured))[used], of_outputs @ errors)
+            return values, np.vstack([(weights[:, None] * prediction.of_rows)[used], of_outputs @ of_errors])
+
+        groups = np.arange(used.sum() + len(of_outputs)) if self.norm == "absolute" else None
+        return self.minimised(process, memory, residuals, groups, np.nan_to_num(abs(reading.modelled[0])) or 1.0)

@@ -1,0 +1,150 @@
+"""Simultaneous identification and optimisation (Mandur and Budman, 2015; Hille and Budman, 2018)."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..core.arrays import count
+from ..core.compiling import compiled
+from . import matching, probe_design
+from .batch import Batch, Trial
+from .coordinates import Coordinates
+from .descent import padded
+from .identification import FittingOutputs
+from .probing import Probing
+from .process import Process, on_host
+from .programs import Offset
+from .scheme import Batches, Memory
+
+_RIDGE = 1e-3
+_MOST_ITERATIONS = 30
+
+_begin, _advance, _outcome = map(compiled, (matching.begin, matching.advance, matching.outcome))
+
+
+def _resampled(table: np.ndarray, fractions: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.apply_along_axis(lambda column: np.interp(wanted, fractions, column), 0, table)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GradientCorrection(Probing, FittingOutputs):
+    """Fit the latest batch, then change the parameters until the model's slopes are those that the probes measure.
+
+    The change d keeps the truncation error of every sample within `eps_max`, and the outputs are corrected by Dy d.
+    The defaults are a stabilised form; `GradientCorrection.published()` is the paper's.
+
+    - `step`: the size of a probe as a fraction of each decision's range, or a dict of it for those to be probed.
+    - `carry`: add up the corrections from round to round, as published. It can drift without bound.
+    - `truncation_floor`: the least divisor of the truncation error, as a fraction of that variable's peak.
+    - `change_limit`: the largest d, as a fraction of each parameter. `constraints`: match the limits' slopes too.
+    - `extended`: also compare with up to `past` earlier batches whose cost differs by the fraction `eps_cost`, and
+      run `designed` D-optimal probes at that difference, in place of one for each decision.
+    - `fitted`, `factor`, `relative`, `floor`, `norm`, `band`, `shift`, `move_limit`: as in `TwoStep`.
+    """
+
+    eps_max: float = 0.03
+    carry: bool = False
+    truncation_floor: float = 0.0
+    change_limit: float = 0.5
+    constraints: bool = True
+    extended: bool = False
+    past: int = 20
+    designed: int = 1
+    eps_cost: float = 0.1
+
+    name: ClassVar = "gradient-correction"
+    _positive: ClassVar = (*FittingOutputs._positive, "step", "eps_max", "change_limit", "eps_cost")
+    _not_negative: ClassVar = ("floor", "truncation_floor")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        count(self.past, "past", least=0), count(self.designed, "designed")
+
+    @classmethod
+    def published(cls, **changes: Any) -> "GradientCorrection":
+        """Unweighted errors, the correction carried forward, and no shift of the limits."""
+        return cls(**{"relative": False, "carry": True, "shift": False, **changes})
+
+    def carried(self, memory: Memory, trial: Trial) -> np.ndarray:
+        if not self.carry or "correction" not in memory.arrays:
+            return super().carried(memory, trial)
+        return _resampled(memory.arrays["correction"], memory.arrays["correction_at"], trial.fractions)
+
+    def _offset(self, process: Process, trial: Trial, correction: np.ndarray) -> Offset:
+        """Minus a correction of the batch's table, on the grid."""
+        moved = np.isin(np.arange(len(trial.direct)), trial.columns[self.samples(trial)])
+        return Offset(-correction[trial.course.checks[: len(process.grid)]], moved)
+
+    def _corrected(self, process: Process, memory: Memory, trial: Trial, correction: np.ndarray) -> Memory:
+        offset = self._offset(process, trial, correction)
+        return memory.keeping(
+            correction=correction, correction_at=trial.fractions, offset=offset.values, direct=offset.direct
+        )
+
+    def foreseen(self, process: Process, point: np.ndarray) -> np.ndarray:
+        return np.zeros((0, len(point))) if self.extended else self.neighbours(process, point)
+
+    def _past(self, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> list[Batch]:
+        others = [other for other in batches if other.usable and other is not batch and other not in probes]
+        return probe_design.informative(memory.theta, batch, others, self.eps_cost, self.past * self.extended)
+
+    def examine(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> tuple[Memory, np.ndarray]:
+        memory = self.identify(process, memory, batches, batch)
+        memory = self._corrected(process, memory, batch.trial, self.carried(memory, batch.trial))
+        neighbours, point = self.neighbours(process, batch.point), np.clip(batch.point, 0, process.top)
+        sigma = self.eps_cost * abs(batch.trial.predict(memory.theta).rows[0])
+        if not (self.extended and sigma > 0):
+            return memory, neighbours
+        offset, movable = self.belief(process, memory, ()).offset, (neighbours != point).any(axis=0)
+        points = probe_design.level_set(process, memory.theta, offset, point, movable, self.eps_cost)
+        if not points:
+            return memory, neighbours
+        compared = [other.trial for other in self._past(memory, batches, batch, [])]
+        chosen = probe_design.most_informative(memory.theta, batch.trial, compared, points, sigma, self.designed)
+        return memory, np.array(chosen)
+
+    def correct(self, process: Process, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> Memory:
+        theta, trial, own = memory.theta, batch.trial, self.samples(batch.trial)
+        compared = [batch, *probes, *self._past(memory, batches, batch, probes)]
+        measured = np.array([other.read(theta).measured for other in compared])
+        units = np.append(np.nanmax(np.abs(np.append(measured[:, 0], 1e-300))), np.ones(len(process.sides)))
+        # Weights of inverse variance cancel the distances, and leave differences where the local method has slopes.
+        distances = np.array([np.linalg.norm(other.point - batch.point) for other in compared[1:]])
+        weights = np.outer(np.ones(len(distances)) if self.extended else 1 / np.maximum(distances, 1e-300), 1 / units)
+        rises, before = measured[1:] - measured[0], self.carried(memory, trial)
+        used = np.isfinite(rises) & (distances > 0)[:, None] & (self.constraints | (np.arange(len(units)) == 0))
+        if not (used.any() and len(theta)):
+            return memory.troubled("No slope could be measured in this round. Measure the cost in every batch.")
+        moved = self._offset(process, trial, before).direct
+        dy = np.where(moved[:, None], trial.predict(theta).of_table[:, : len(moved)], 0.0)
+        drift = self._offset(process, trial, dy).values
+
+        def linearised(at: np.ndarray) -> matching.Linearisation:
+            offset = self._offset(process, trial, before + dy @ (at - theta))
+            found = [other.trial.predict(at, offset, drift) for other in compared]
+            scores = np.array([np.column_stack([p.of_rows, p.rows])[process.worst(p.rows)] for p in found])
+            slopes = (scores[1:] - scores[0])[used] * weights[used][:, None]
+            places = trial.times[own], trial.columns[own]
+            parts = found[0].table[places], found[0].of_table[places], slopes[:, -1] - (rises * weights)[used]
+            return matching.Linearisation(*map(padded, (*parts, slopes[:, :-1])))
+
+        coordinates, here = Coordinates(process, self.factor), linearised(theta)
+        scale, (low, high) = np.abs(coordinates.stretch(theta)), coordinates.bounds()
+        reach = self.change_limit * scale
+        low, high = np.clip(low, theta - reach, theta), np.clip(high, theta, theta + reach)
+        floor = padded(self.truncation_floor * trial.peaks[own], np.inf)
+        numbers = float(self.eps_max), floor, _RIDGE, np.False_, np.int32(_MOST_ITERATIONS)
+        rules = matching.Rules(theta, low, high, scale, *numbers)
+        search = on_host(_advance(rules, on_host(_begin(rules, here)), here))
+        while not search.done:
+            search = on_host(_advance(rules, search, linearised(matching.trial_theta(rules, search))))
+        match = on_host(_outcome(rules, search))
+        if not match.ok:
+            return memory.troubled("The model fails on a batch of this round, so its slopes were not matched.")
+        note = (
+            f"Matching left {match.error_after / max(match.error_before, 1e-300):.0%} of the squared slope error, "
+            f"at a truncation error of {match.truncation:.2g}."
+        )
+        memory = memory.but(theta=theta + match.change, notes=(note,))
+        return self.anchored(process, self._corrected(process, memory, trial, before + dy @ match.change), batch)

@@ -1,0 +1,67 @@
+"""Entering what the user tells into the history, and striking off the suggestion that it answers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.arrays import floats, positive
+from ..core.errors import JaxbioError
+from ..data.experiment import Experiment
+from .batch import Batch, Trial, shunned
+from .locating import follows, locate, tabulated
+from .process import Process
+from .scheme import Batches, Memory
+
+# A batch within this fraction of each range of its suggestion is held to that suggestion's forecast.
+_AS_PROPOSED = 0.01
+
+
+class Told(NamedTuple):
+    """The arguments of `Campaign.tell` for one batch."""
+
+    experiment: Experiment | None
+    decisions: Any = None
+    cost: Any = None
+    cost_sd: Any = None
+    failed: bool = False
+
+
+def _point(process: Process, memory: Memory, told: Told, name: str) -> np.ndarray:
+    points = [each.point for each in memory.pending] or [process.top / 2]
+    if told.decisions is not None:
+        return process.point(told.decisions, "decisions", inside=False)
+    if told.experiment is None:
+        return points[0]
+    for point in points:
+        if follows(process, point, told.experiment):
+            return point
+    return locate(process, told.experiment, name, points[0])
+
+
+def entered(process: Process, memory: Memory, batches: Batches, told: Told) -> tuple[Memory, Batches]:
+    name, experiment, pending = f"batch {len(batches) + 1}", told.experiment, list(memory.pending)
+    if experiment is None and told.cost is None and not told.failed:
+        raise JaxbioError("There is nothing to tell. Give an Experiment, a measured cost, or failed=True.")
+    if told.cost is None and told.cost_sd is not None:
+        raise JaxbioError("cost_sd belongs to a measured cost. Give cost too, or give sd in the Experiment.")
+    cost = np.nan if told.cost is None else float(floats(told.cost, "cost", ndim=0))
+    cost_sd = np.nan if told.cost_sd is None else float(positive(told.cost_sd, "cost_sd", or_zero=True))
+    point = _point(process, memory, told, name)
+    if experiment is not None:
+        experiment = tabulated(experiment, max(experiment.ts[-1], experiment.t0 + process.setting.task.horizon))
+    unknown, role = np.full(1 + len(process.sides), np.nan), "earlier"
+    expected = unknown, unknown
+    if pending:
+        answered = pending.pop(int(np.argmin([np.linalg.norm(each.point - point) for each in pending])))
+        role = answered.role
+        if np.abs(answered.point - point).max() < _AS_PROPOSED:
+            expected = answered.scores, answered.sd
+    elif memory.best is not None:
+        role = "recipe"
+    trial = Trial(process, point, experiment, name)
+    batch = Batch(point, role, experiment, trial, bool(told.failed), cost, cost_sd, *expected, unknown.copy())
+    if batch.usable:
+        batch.measured[:] = batch.read(memory.theta).measured
+    # A batch that taught nothing is asked for again, unless its recipe has now failed twice.
+    settled = batch.usable or len(shunned((*batches, batch))) > len(shunned(batches))
+    return memory.but(pending=tuple(pending)) if settled else memory, (*batches, batch)

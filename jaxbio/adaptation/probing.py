@@ -1,0 +1,119 @@
+"""Rounds of one batch and its probes, and modifier adaptation, which needs nothing more."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from ..core.errors import JaxbioError, check_names
+from .batch import Batch, shunned
+from .identification import latest
+from .process import Process
+from .scheme import Batches, LocalScheme, Memory
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Probing(LocalScheme):
+    """Its arrays: the position of the round's `current` batch, and the `probes` that belong to it."""
+
+    step: float | Mapping[str, float] = 0.02
+
+    def check(self, process: Process) -> None:
+        super().check(process)
+        if isinstance(self.step, Mapping):
+            check_names(self.step, process.box.names, "decision", "step")
+        if np.max(self._steps(process), initial=0) > 0.5:
+            raise JaxbioError("step is a fraction of a decision's range, and can be 0.5 at most.")
+
+    def _steps(self, process: Process) -> np.ndarray:
+        box = process.box
+        given = self.step if isinstance(self.step, Mapping) else dict.fromkeys(box.names, self.step)
+        each = [np.full(shape, given.get(name, 0.0)).ravel() for name, shape in zip(box.names, box.shapes, strict=True)]
+        return np.concatenate(each) * process.top
+
+    def neighbours(self, process: Process, point: np.ndarray) -> np.ndarray:
+        """One step along each decision, backwards at its upper bound."""
+        steps, point = self._steps(process), np.clip(point, 0, process.top)
+        return point + np.diag(np.where(point + steps > 1, -steps, steps))[steps > 0]
+
+    def foreseen(self, process: Process, point: np.ndarray) -> np.ndarray:
+        """The probes that are known before the batch at `point` is run."""
+        return self.neighbours(process, point)
+
+    def examine(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> tuple[Memory, np.ndarray]:
+        """What the round's batch teaches by itself, and its probes."""
+        return memory, self.neighbours(process, batch.point)
+
+    @abc.abstractmethod
+    def correct(self, process: Process, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> Memory:
+        """What the whole round teaches."""
+
+    def _awaiting(self, process: Process, memory: Memory, batches: Batches, probes: np.ndarray) -> Memory:
+        belief = self.belief(process, memory, batches)
+        return memory.but(pending=(*memory.pending, *(belief.forecast(process, probe, "probe") for probe in probes)))
+
+    def begin(self, process: Process, memory: Memory, batches: Batches, point: np.ndarray) -> Memory:
+        memory = super().begin(process, memory, batches, point)
+        return self._awaiting(process, memory, batches, self.foreseen(process, point))
+
+    def plan(self, process: Process, memory: Memory, batches: Batches) -> Memory:
+        memory = super().plan(process, memory, batches)
+        return self._awaiting(process, memory, batches, self.foreseen(process, memory.pending[0].point))
+
+    def learn(self, process: Process, memory: Memory, batches: Batches) -> Memory:
+        index, first = latest(batches), int(memory.arrays.get("round", 0))
+        if any(each.role == "recipe" for each in memory.pending):
+            return memory
+        if index is None or index < first:
+            return self.plan(process, memory, batches)
+        if index != memory.arrays.get("current"):
+            memory, points = self.examine(process, memory, batches, batches[index])
+            memory = self.anchored(process, memory, batches[index]).keeping(current=index, probes=points)
+        probes = [batch for batch in batches[first:] if batch.role == "probe" and batch.usable]
+        left = list(memory.arrays["probes"].reshape(-1, len(process.top)))
+        for done in [batch.point for batch in probes] + shunned(batches[first:]):
+            if left:
+                left.pop(int(np.argmin(np.linalg.norm(np.array(left) - done, axis=1))))
+        if not left:
+            return self.plan(process, self.correct(process, memory, batches, batches[index], probes), batches)
+        if memory.best is None:
+            point = np.clip(batches[index].point, 0, process.top)
+            memory = memory.but(best=self.belief(process, memory, batches).forecast(process, point, "recipe"))
+        return self._awaiting(process, memory.but(pending=()), batches, np.array(left))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModifierAdaptation(Probing):
+    """Keep the parameters, and add the measured errors of value and slope to the cost and to each limit.
+
+    Where it settles, the plant is at an optimum; but noise ruins the slopes, and each round costs a probe a decision.
+
+    - `step`: the size of a probe as a fraction of each decision's range, or a dict of it for those to be probed.
+    - `gain`: the fraction of the way to the new optimum that the next recipe goes.
+    - `move_limit`: how far that optimum may be from the last batch, as a fraction of each decision's range.
+    """
+
+    gain: float = 0.5
+
+    name: ClassVar = "modifier-adaptation"
+    _positive: ClassVar = ("move_limit", "step", "gain")
+
+    def check(self, process: Process) -> None:
+        super().check(process)
+        if self.gain > 1:
+            raise JaxbioError(f"gain of ModifierAdaptation is a fraction of at most 1, not {self.gain:g}.")
+
+    def correct(self, process: Process, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> Memory:
+        readings = [each.read(memory.theta) for each in (batch, *probes)]
+        misses = np.array([reading.measured - reading.modelled for reading in readings])
+        moves = np.reshape([probe.point - batch.point for probe in probes], (-1, len(batch.point)))
+        slopes = [
+            np.linalg.pinv(moves[np.isfinite(rise)]) @ rise[np.isfinite(rise)] for rise in (misses[1:] - misses[0]).T
+        ]
+        return memory.keeping(slopes=np.transpose(slopes))
+
+    def _next(self, memory: Memory, optimum: np.ndarray) -> np.ndarray:
+        centre = np.clip(memory.arrays.get("centre", optimum), 0, 1)
+        return centre + self.gain * (optimum - centre)

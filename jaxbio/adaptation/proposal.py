@@ -1,0 +1,73 @@
+"""What a campaign asks for."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core import equations
+from ..core.result import Report, Result, Table
+from .process import Process
+from .scheme import Suggestion
+
+_PURPOSES = {
+    "recipe": "",
+    "probe": "It is a probe, run to measure a slope.",
+    "scout": "It is a scout, run because the campaign has not left its first batch.",
+}
+
+
+class Proposal(Result):
+    """A recipe with its forecast.
+
+    - `decisions`: by name; an input that is planned as steps has one value for each.
+    - `x0`, `inputs`: the recipe, ready for `simulate`, `Experiment` and `read_experiment`. It lasts `duration`.
+    - `cost`, `cost_sd`: the predicted cost and its standard deviation.
+    - `margins`, `margin_sd`: for each limit, the predicted room to it in the variable's unit; negative if broken.
+    - `role`: "recipe", "probe" or "scout".
+    """
+
+    decisions: dict[str, Any]
+    x0: dict[str, float]
+    inputs: dict[str, Any]
+    duration: float | None
+    cost: float
+    cost_sd: float
+    margins: dict[str, float]
+    margin_sd: dict[str, float]
+    role: str
+    _broken: tuple[str, ...]
+    _units: dict[str, str]
+    _trouble: tuple[str, ...]
+
+    @classmethod
+    def of(cls, process: Process, suggestion: Suggestion, trouble: tuple[str, ...] = ()) -> "Proposal":
+        point, role, scores, sd = suggestion
+        model, sides = process.model, process.sides
+        broken = [
+            s.key for s, hard, score in zip(sides, process.hard, scores[1:], strict=True) if hard and score > 1e-4
+        ]
+        units = {name: equations.unit_of(model, name) for name in process.box.names} | {"horizon": model.time_unit}
+        units |= {side.key: equations.unit_of(model, side.name) for side in sides}
+        forecast = float(scores[0]), float(sd[0]), process.margins(scores), process.margins(scores, sd)
+        return cls(
+            process.decisions(point), *process.instructions(point), *forecast, role, tuple(broken), units, trouble
+        )
+
+    @property
+    def ok(self) -> bool:
+        """Whether it is predicted to keep every hard limit, by a campaign that is in no trouble."""
+        return bool(np.isfinite(self.cost)) and not self._broken and not self._trouble
+
+    @property
+    def message(self) -> str:
+        verdict = f"It is predicted to break the limit on {', '.join(self._broken)}." if self._broken else ""
+        if not np.isfinite(self.cost):
+            verdict = "The model fails on this recipe, so there is no forecast."
+        sentences = filter(None, [_PURPOSES[self.role], verdict, *self._trouble])
+        return " ".join(sentences) or ("It is predicted to keep every limit." if self.margins else "It has no limits.")
+
+    def _report(self) -> Report:
+        decisions = [[name, value, self._units[name]] for name, value in self.decisions.items()]
+        margins = [[name, value, self.margin_sd[name], self._units[name]] for name, value in self.margins.items()]
+        tables = Table(["decision", "value", "unit"], decisions), Table(["limit", "margin", "sd", "unit"], margins)
+        return Report(f"Proposal: predicted cost {self.cost:.5g} +- {self.cost_sd:.2g}", [*tables, self.message])
