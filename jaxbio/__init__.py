@@ -8,6 +8,7 @@ import jax as _jax
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
+from .core.cache import enable_compile_cache
 from .core.errors import JaxbioError, JaxbioWarning, SimulationError
 from .core.events import Bolus, Withdrawal
 from .core.model import Model, param
@@ -27,3 +28,6 @@ from .estimation import *
 from .planning import *
 from .plotting import *
 from .robustness import *
+
+if _os.path.exists(_os.path.join(_os.path.dirname(__file__), "control", "online.py")):
+    from .control.online import *

@@ -2,12 +2,15 @@ import contextlib
 import os
 from pathlib import Path
 
+# Tests run side by side, and spinning BLAS threads would slow each other several times over.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
 import jax
 import pytest
 
 import jaxbio  # noqa: F401  (turns on float64 before any test builds an array)
 
-os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

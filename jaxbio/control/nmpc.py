@@ -27,7 +27,7 @@ from ..planning.stages import Stages
 from ..planning.task import Task, bind
 from ..simulation.integrator import Integrator, as_integrator
 from ..solvers.multistart import best_of, promising
-from ..solvers.sqp import feasibility_tolerance
+from ..solvers.sqp import is_feasible
 from .controller import Controller
 from .nmpc_state import ACTION_FOR_OUTCOME, Action, NMPCInfo, NMPCState
 
@@ -211,7 +211,7 @@ def _step(controller: NMPC, state: NMPCState, t: Any, y: dict[str, Any]) -> tupl
 
     outcomes = [solution.outcome == int(outcome) for outcome in ACTION_FOR_OUTCOME]
     action = jnp.select(outcomes, [int(action) for action in ACTION_FOR_OUTCOME.values()], int(Action.SOLVE_FAILED))
-    feasible = fixed.limits().hard_excess(solution.values.rows) <= 10 * feasibility_tolerance()
+    feasible = is_feasible(fixed.limits(), solution)
     action = jnp.where((action == int(Action.UNFINISHED)) & ~feasible, int(Action.SOLVE_FAILED), action)
     action = jnp.where(measured, action, int(Action.MEASUREMENT_LOST))
     usable = action <= int(Action.INFEASIBLE)

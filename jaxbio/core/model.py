@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from . import parameters
@@ -128,3 +129,8 @@ def check_model(model: Any, what: str = "model") -> None:
         raise JaxbioError(f"{what} is the class {model.__name__}. Pass an instance: {model.__name__}().")
     if not isinstance(model, Model):
         raise JaxbioError(f"{what} must be a jb.Model, not {type(model).__name__}.")
+    if not jax.tree.leaves(model) and parameters.declared(model):
+        raise JaxbioError(
+            f"The class {type(model).__name__} was copied from another process by cloudpickle, which hides its "
+            "parameters from JAX. Define it in a file that can be imported, or send the work with jb.replicate."
+        )

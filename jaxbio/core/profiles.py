@@ -93,7 +93,8 @@ class Steps(_Tabulated):
         return _Level(jnp.asarray(self.values)[jnp.maximum(passed - 1, 0)])
 
     def defined_from(self) -> Any:
-        return self.times[0]
+        # Under a transformation, indexing a JAX array would give a tracer even if its values are known.
+        return (self.times if is_traced(self.times) else np.asarray(self.times))[0]
 
 
 class Ramps(_Tabulated):
@@ -183,7 +184,7 @@ def as_profile(value: Any, what: str) -> Profile:
 
 def check_start(profiles: Mapping[str, Profile], start: Any, where: str) -> None:
     for name, profile in profiles.items():
-        if not is_traced(profile.times, start) and profile.defined_from() > start:
+        if not is_traced(profile.times, start) and profile.defined_from() > float(start):
             raise JaxbioError(
                 f"{where}[{name!r}] has no value before t = {float(profile.defined_from()):g}, but the run starts at "
                 f"{float(start):g}. Begin its times with {float(start):g}, with the value 0 if it is off."

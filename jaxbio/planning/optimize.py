@@ -18,7 +18,7 @@ from ..simulation.failures import flag
 from ..simulation.integrator import Integrator, as_integrator
 from ..solvers.multistart import best_of, promising
 from ..solvers.program import HARD
-from ..solvers.sqp import Outcome, Solution, blank_solution
+from ..solvers.sqp import Outcome, Solution, blank_solution, is_feasible
 from .guesses import candidates, checked_guess, guessed_point
 from .layout import Layout
 from .plan import LIMIT_TOLERANCE, Plan, limit_keys
@@ -99,17 +99,17 @@ def _plan(program: Shooting, solution: Solution) -> Plan:
     conflicts = jnp.concatenate([jnp.sum(of_path, axis=1), of_final]) > 1e-3 * HARD * solution.size
     cost = tail_mean(replays.cost, None if program.tail is None else program.tail.count)
     outcome = jnp.where(jnp.isfinite(cost), solution.outcome, int(Outcome.NOT_FINITE))
-    keeps_limits = ~jnp.any(hard & (relative > LIMIT_TOLERANCE)) & (outcome != int(Outcome.INFEASIBLE))
-    usable, keys = keeps_limits & (outcome != int(Outcome.NOT_FINITE)), limit_keys(task.limits, task.final_limits)
+    usable = is_feasible(program.limits(), solution) & (outcome != int(Outcome.NOT_FINITE))
+    keys = limit_keys(task.limits, task.final_limits)
     multipliers = [*(of_path / path_sizes[:, None]), *(of_final / final_sizes)]
     check_times = jax.vmap(lambda index: stages.times(program.model, index, p))(np.arange(stages.count))
     return Plan(
-        cost=nan_unless((outcome != int(Outcome.INFEASIBLE)) & (outcome != int(Outcome.NOT_FINITE)), cost),
+        cost=nan_unless(usable, cost),
         decisions={name: p[name] for name in task.decisions.names},
         multipliers=nan_unless(usable, dict(zip(keys, multipliers, strict=True))),
         violations=dict(zip(keys, violations, strict=True)),
         iterations=solution.iterations,
-        ok=keeps_limits & (outcome == int(Outcome.CONVERGED)),
+        ok=~jnp.any(hard & (relative > LIMIT_TOLERANCE)) & (outcome == int(Outcome.CONVERGED)),
         _outcome=outcome,
         _limits=(task.limits, task.final_limits),
         _relative_violations=relative,

@@ -80,6 +80,10 @@ def feasibility_tolerance() -> float:
     return float(jnp.finfo(float).eps) ** 0.38
 
 
+def is_feasible(limits: Rows, solution: Solution) -> Any:
+    return limits.hard_excess(solution.values.rows) <= 10 * feasibility_tolerance()
+
+
 def blank_solution(program: Program, point: jax.Array) -> Solution:
     """The state before the first evaluation."""
     values, expansion = program.blank(point)
@@ -242,6 +246,5 @@ def solve_program(
     search = _Search(still, still, one, no, no, one, best.multipliers, best.values.rows, best.values.defects)
     state = _State(best, search, one, jnp.full(_PATIENCE, jnp.inf))
     best = jax.lax.while_loop(lambda state: state.best.outcome == int(Outcome.RUNNING), advance, state).best
-    broken = limits.hard_excess(best.values.rows) > 10 * feasibility_tolerance()
-    infeasible = broken & (best.outcome == int(Outcome.CONVERGED))
+    infeasible = ~is_feasible(limits, best) & (best.outcome == int(Outcome.CONVERGED))
     return best._replace(outcome=jnp.where(infeasible, int(Outcome.INFEASIBLE), best.outcome))

@@ -1,0 +1,52 @@
+"""Figures of plans and steady states."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..core.errors import JaxbioError
+from ..planning import Plan, SteadyPlan
+from ..simulation.steady import SteadyState
+from .canvas import COLOURS, add_legend, draw, label, panels, shown
+from .trajectories import run_panels
+
+
+@draw.register
+def _plan(plan: Plan, *, names: Sequence[str] | None = None) -> Figure:
+    if np.ndim(plan.ok):
+        return run_panels(plan.trajectory, names, "Plans")[0]
+    title = f"Plan: cost {float(plan.cost):.6g}" if plan.ok else "Not an optimal plan: see its message"
+    figure, axes = run_panels(plan.trajectory, names, title, label="plan")
+    end, (path, final) = float(plan.trajectory.ts[-1]), plan._limits
+    for limits in path, final:
+        for name, *ends in zip(limits.names, *np.asarray(limits.rows[:2]), strict=True):
+            for level in [level for level in ends if np.isfinite(level) and name in axes]:
+                if limits is path:
+                    axes[name].axhline(level, color=COLOURS[1], linestyle="--", linewidth=1.1, label="limit")
+                else:
+                    axes[name].plot(end, level, "_", color=COLOURS[1], markersize=16, mew=2, label="final limit")
+    add_legend(figure)
+    return figure
+
+
+@draw.register
+def _steady_state(rest: SteadyState, *, names: Sequence[str] | None = None) -> Figure:
+    if np.ndim(rest.ok) or not rest.ok:
+        raise JaxbioError(f"jb.plot draws one steady state that was reached. {rest.message}")
+    variables = rest._variables
+    chosen = shown(names, variables.names)
+    figure, (levels, poles) = panels(2, rest.message)
+    bars = levels.barh([label(name, variables.unit(name)) for name in chosen], [float(rest[name]) for name in chosen])
+    levels.bar_label(bars, fmt=" %.4g")
+    levels.margins(x=0.3)
+    levels.invert_yaxis()
+    poles.axvline(0.0, color="black", linewidth=1.0)
+    poles.plot(rest.eigenvalues.real, rest.eigenvalues.imag, "x", markersize=8)
+    poles.set(xlabel=label("eigenvalue, real part", f"1/{variables.time_unit}"), ylabel="imaginary part")
+    return figure
+
+
+@draw.register
+def _steady_plan(best: SteadyPlan, *, names: Sequence[str] | None = None) -> Figure:
+    return _steady_state(best.steady_state, names=names)
