@@ -1,4 +1,4 @@
-"""`design_experiment`: choose the feed, the initial state and the sampling times that tell most about the parameters."""
+"""`design_experiment`: the feed, the initial state and the sampling times that tell most about the parameters."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -115,10 +115,10 @@ def design_experiment(
             variances, and "E" its longest axis.
         starts: the number of searches: one from the given experiment, and the rest from random ones.
     """
-    record = model._record if isinstance(model, Fit) else None
+    record = None
     if isinstance(model, Fit):
-        shared = [name for name, _ in model._record.unknowns.shared]
-        model, free, integrator = model.model, free or shared or None, integrator or model._record.integrator
+        record, model = model._record, model.model
+        free, integrator = free or [name for name, _ in record.unknowns.shared] or None, integrator or record.integrator
     check_model(model)
     check_names([criterion], CRITERIA, "criterion", "criterion")
     ts, start, ranges = sorted_times(ts, "ts"), float(floats(t0, "t0", ndim=0)), _ranges(model, bounds)

@@ -45,15 +45,38 @@ def flag_notes(record: Record) -> list[str]:
     return [_ADVICE[verdict].format(listed(labels)) for verdict, labels in named.items() if labels]
 
 
+def _is_exact(record: Record, rows: np.ndarray) -> bool:
+    """Whether these residuals are no more than the error of the integration."""
+    return bool(
+        np.linalg.norm(record.misfits[rows]) <= 1e-5 * np.linalg.norm((record.data.values / record.sigma)[rows])
+    )
+
+
 def _drifting(record: Record) -> list[str]:
     """The variables whose neighbouring residuals are too alike to be independent noise."""
     data, names = record.data, []
     for column, name in enumerate(data.names):
         rows = data.variable == column
         misfits = record.misfits[rows]
-        if np.linalg.norm(misfits) > 1e-5 * np.linalg.norm((data.values / record.sigma)[rows]):
+        if not _is_exact(record, rows):
             alike = np.sum((misfits[1:] * misfits[:-1])[np.diff(data.run[rows]) == 0]) / np.sum(misfits**2)
             names += [name] if alike > max(0.3, 3 / np.sqrt(len(misfits))) else []
+    return names
+
+
+def _fanning(record: Record) -> list[str]:
+    """The variables whose weighted residuals are far larger in the upper half of their values than in the lower."""
+    from scipy.special import fdtrc
+
+    data, names = record.data, []
+    expected = np.abs(data.values - record.misfits * record.sigma)
+    for column, name in enumerate(data.names):
+        rows = data.variable == column
+        halves = np.array_split(record.misfits[rows][np.argsort(expected[rows])], 2)
+        if len(halves[1]) >= 5 and not _is_exact(record, rows):
+            lower, upper = (np.mean(half**2) + 1e-300 for half in halves)
+            telling = upper > 4 * lower and fdtrc(len(halves[1]), len(halves[0]), upper / lower) < 1e-3
+            names += [name] if telling else []
     return names
 
 
@@ -74,6 +97,8 @@ def residual_notes(record: Record) -> list[str]:
         notes.append(
             f"The residuals are {ratio:.2g} times sigma: sigma or the model is wrong, and the errors too small."
         )
+    if record.loss == "linear" and not record.noise.relative.any() and (fanning := _fanning(record)):
+        notes.append(f"The residuals of {listed(fanning)} grow with the value. For honest errors give relative_sigma.")
     if drifting := _drifting(record):
         notes.append(
             f"The residuals of {listed(drifting)} run in streaks: the model misses something, so the errors are "

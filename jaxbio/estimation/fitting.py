@@ -118,7 +118,7 @@ def fit(
         max_iterations=iterations,
         values=values,
         residuals=residuals,
-        factor=np.linalg.qr(jacobian, mode="r"),
+        factor=np.asarray(np.linalg.qr(jacobian, mode="r")),
         precision=precision,
         iterations=solution.iterations,
         trouble=trouble if solution.ok else explanation(solution.outcome),

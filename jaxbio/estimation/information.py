@@ -82,7 +82,7 @@ def log_variance(information: jax.Array, criterion: str) -> jax.Array:
     covariance = jax.scipy.linalg.cho_solve((root, True), jnp.eye(size))
     if criterion == "A":
         return jnp.log(jnp.trace(covariance) / size)
-    # The largest eigenvalue has a kink where two meet. The 64-norm of them all has none, and is at most 1% above it there.
+    # The largest eigenvalue has a kink where two meet. Their 64-norm has none, and is about 1% larger there.
     total = 0.0
     for squarings in range(7):
         total += jnp.log(jnp.trace(covariance)) / 2**squarings

@@ -110,7 +110,7 @@ def _restored_model(entry: dict[str, Any], model: Model, path: Any) -> Model:
         if not _is_number(leaf):
             return leaf
         value = saved[jax.tree_util.keystr(place).lstrip(".")]
-        return type(leaf)(value) if isinstance(leaf, int) else np.array(value, dtype=np.result_type(leaf))[()]
+        return type(leaf)(value) if isinstance(leaf, int) else np.array(value, dtype=np.asarray(leaf).dtype)[()]
 
     return jax.tree.map_with_path(restored, model)
 

@@ -81,7 +81,7 @@ def _weight_filter(model: Model, networks: Iterable[str] | None) -> Any:
     chosen = jax.tree.map_with_path(is_weight, model)
     if not any(jax.tree.leaves(chosen)):
         raise JaxbioError(
-            f"{type(model).__name__} has no network to train. Give it a field such as `rate: eqx.nn.MLP`, or use jb.fit."
+            f"{type(model).__name__} has no network to train. Add a field such as `rate: eqx.nn.MLP`, or use jb.fit."
         )
     return chosen
 
@@ -160,12 +160,9 @@ def train(
         raise JaxbioError(f"optimizer must come from Optax, such as optax.adam(0.01), not {optimizer!r}.")
     weights, rest = eqx.partition(model, _weight_filter(model, networks))
     unknowns = Unknowns.of(model, [{}], free)
-    task, held_out = (
-        None
-        if part is None
-        else _task(model, rest, named_experiments(part), unknowns, integrator, sigma, relative_sigma)
-        for part in (runs, validation)
-    )
+    shared = unknowns, integrator, sigma, relative_sigma
+    task = _task(model, rest, runs, *shared)
+    held_out = None if validation is None else _task(model, rest, named_experiments(validation), *shared)
     decay = positive(learning_rate, "learning_rate") * (1 + np.cos(np.linspace(0, np.pi, steps + 1))) / 2
     optimizer, sizes = (_unit_adam(), decay) if optimizer is None else (optimizer, np.ones(steps + 1))
 

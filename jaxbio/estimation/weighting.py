@@ -36,7 +36,7 @@ def prior_table(priors: Mapping[str, Any] | None, unknowns: Unknowns, runs: Sequ
         what = f"The prior of {name!r}"
         try:
             mean, sd = (
-                np.broadcast_to(floats(part, what), shape).ravel() for part in priors.get(name, priors.get(bare))
+                np.broadcast_to(floats(part, what), shape).ravel() for part in priors[name if name in priors else bare]
             )
         except (TypeError, ValueError):
             raise JaxbioError(f"{what} must be a pair (mean, standard deviation).") from None

@@ -123,6 +123,9 @@ def test_doubts_are_printed():
     assert "times sigma" in jb.fit(Growth(), growth_run(), sigma=0.01, absolute_sigma=True).message
     ts = np.linspace(0.1, 6, 50)
     assert "streaks" in jb.fit(Growth(), run_of(growth(ts) + np.sin(2 * np.tile(ts, 2)), ts)).message
+    proportional = growth_run(ts=ts, noise={"X": 0, "S": 0}, relative=0.05)
+    assert "grow with the value" in jb.fit(Growth(), proportional).message
+    assert "grow with the value" not in jb.fit(Growth(), growth_run(ts=ts)).message
     assert "nothing was converted" in jb.fit(Growth(), growth_run(units={"S": "mM"})).message
     few = jb.fit(Growth(), growth_run(ts=TS[-1:]))
     assert np.isnan(vector(few.stderr)).all() and "too few values" in repr(few)

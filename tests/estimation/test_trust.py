@@ -5,7 +5,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import jaxbio as jb
-from tests.estimation.processes import NOISE, START, TRUTH, TS, Growth, growth, growth_run, values_of, vector
+from tests.estimation.processes import (
+    NOISE,
+    START,
+    TRUTH,
+    TS,
+    Growth,
+    Monod,
+    fed_batch,
+    growth,
+    growth_run,
+    measured,
+    values_of,
+    vector,
+)
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +49,18 @@ def test_intervals_cover_the_truth(noise, options):
     }
     print(coverage)
     assert all(0.92 <= share <= 0.98 for share in coverage.values())
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_truth_of_a_fed_batch():
+    x0, ts, feed = {"X": 0.5, "S": 8, "V": 1}, np.linspace(1, 12, 12), jb.Steps([0, 2, 8, 10], [0.007, 0, 0.02, 0.03])
+    exact, random = fed_batch(lambda S: 0.4 * S / (0.5 + S), x0, ts, feed), np.random.default_rng(0)
+    runs = [measured(exact, ts, x0, feed, {"X": 0.1, "S": 0.2}, random) for _ in range(1000)]
+    low, high = np.transpose([list(jb.fit(Monod(0.3, 1, 0.4), run).intervals().values()) for run in runs])
+    truth = np.array([[0.4], [0.5], [0.5]])
+    coverage = np.mean((low < truth) & (truth < high), axis=1)
+    print(coverage)
+    assert np.all((coverage >= 0.92) & (coverage <= 0.98))
 
 
 def test_profile_intervals_agree_with_scipy():
