@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.arrays import interval, is_traced, positive
+from ..core.arrays import floats, interval, is_traced, positive
 from ..core.compiling import compiled
 from ..core.errors import JaxbioError, check_names, listed
 from ..core.profiles import Constant, Profile, Ramps, Steps, as_profile
@@ -58,8 +58,13 @@ def readings(y: Mapping[str, Any], names: Collection[str], who: str) -> dict[str
             f"{who} needs the value of {listed(missing)}, but is given {listed(y)}. Measure it or estimate it with "
             "an observer, and pass NaN for a value that was lost."
         )
+    return {name: _reading(y[name], name) for name in names}
+
+
+def _reading(value: Any, name: str) -> Any:
     # None is how a lost value often arrives from a database.
-    return {name: y[name] if is_traced(y[name]) else np.array(y[name], dtype=float) for name in names}
+    lost = value is None or (not is_traced(value) and eqx.is_array_like(value) and np.isnan(value).all())
+    return np.array(np.nan) if lost else floats(value, f"y[{name!r}]", ndim=0, infinite=True)
 
 
 def _size(values: Any) -> Any:

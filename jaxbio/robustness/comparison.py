@@ -144,7 +144,7 @@ def compare(
     - `mismatch`: whose parameters are drawn: the "plant"'s, those of the controller's "model", or "both", each
       independently. References stay as they are. `spread`, `seed`, `free` and `sampling` are as in `sample`.
     - `metric(loop)`: the score, of which less is better. The default is the integral of `cost` if that is given, else
-      the total tracking error of the first controller that tracks, else the integral of the first stage cost.
+      the total tracking error in all that any of the controllers tracks, else the integral of the first stage cost.
     - `limits`: a `Problem`, or a dict of name to `(low, high)`, for the risk of breaking each.
     - `loop_options`: `inputs`, `measured`, `noise`, `input_noise`, `cost`, `t0` and `integrator`, as in `closed_loop`.
 

@@ -61,7 +61,7 @@ def score_with_slopes(trial: Trial, settings: Settings, draws: Draws, keys: np.n
         except ValueError as error:
             if "differentiation" not in str(error):
                 raise
-            kind = type(settings.controller).__name__
+            kind = type(trial.wiring.controller).__name__
             raise JaxbioError(
                 f'JAX cannot differentiate this {kind}. Tune it with method="random". ({error})'
             ) from None

@@ -1,6 +1,7 @@
 """The numbers of a controller that are tuned, as a point in the unit cube."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,9 +9,11 @@ import jax
 import numpy as np
 
 from ..control.controller import Controller
+from ..control.wiring import check_controller
 from ..core import parameters
 from ..core.arrays import interval
-from ..core.errors import JaxbioError, unknown_name
+from ..core.errors import JaxbioError, listed, unknown_name
+from ..core.user_code import user_code
 
 _LOG_SCALE_FROM = 99.9
 
@@ -27,31 +30,48 @@ def _default_ranges(controller: Controller) -> Mapping[str, Any]:
     return {name: declared[:2] for name, declared in parameters.declared(controller).items() if "." not in name}
 
 
-class Settings:
-    """The entries of all tuned arrays, in one flat vector."""
+def _columns_of(controller: Controller, ranges: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    leaves = {name: leaf for name, leaf in _named_leaves(controller).items() if eqx.is_array_like(leaf)}
+    columns = {}
+    for chosen, pair in ranges.items():
+        names = [name for name in leaves if f"{name}.".startswith(f"{chosen}.")]
+        if not names:
+            choices = dict.fromkeys(".".join(name.split(".")[:depth]) for depth in (1, 2) for name in leaves)
+            raise unknown_name(chosen, [name for name in choices if "._" not in f".{name}"], "setting", "settings")
+        columns |= {name: _column(name, leaves[name], interval(pair, f"settings[{chosen!r}]")) for name in names}
+    return columns
 
-    def __init__(self, controller: Controller, ranges: Mapping[str, Any] | None) -> None:
-        ranges = _default_ranges(controller) if ranges is None else ranges
+
+def _columns_for(build: Callable[..., Controller], ranges: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    try:
+        inspect.signature(build).bind(**ranges)
+    except TypeError:
+        raise JaxbioError(f"The function that builds the controller must take the settings {listed(ranges)}.") from None
+    ends = {name: interval(pair, f"settings[{name!r}]") for name, pair in ranges.items()}
+    return {name: _column(name, max(pair, key=np.ndim), pair) for name, pair in ends.items()}
+
+
+class Settings:
+    """The entries of all tuned arrays, in one flat vector. `subject` is a controller, or a function that builds one."""
+
+    def __init__(self, subject: Controller | Callable[..., Controller], ranges: Mapping[str, Any] | None) -> None:
+        if not callable(subject):
+            check_controller(subject)
+        if isinstance(subject, Controller) and ranges is None:
+            ranges = _default_ranges(subject)
         if not isinstance(ranges, Mapping) or not ranges:
             raise JaxbioError(
-                f"Name the numbers of this {type(controller).__name__} to tune, with a range for each: "
+                "Name the numbers to tune, with a range for each: "
                 'settings={"kp": (0.1, 10.0)}, or "kp.F" for one entry of a dict.'
             )
-        self.controller, self.shapes = controller, {}
-        leaves = {name: leaf for name, leaf in _named_leaves(controller).items() if eqx.is_array_like(leaf)}
-        columns = {}
-        for chosen, pair in ranges.items():
-            names = [name for name in leaves if f"{name}.".startswith(f"{chosen}.")]
-            if not names:
-                choices = dict.fromkeys(".".join(name.split(".")[:depth]) for depth in (1, 2) for name in leaves)
-                raise unknown_name(chosen, choices, "setting", "settings")
-            for name in names:
-                columns[name] = _column(name, leaves[name], interval(pair, f"settings[{chosen!r}]"))
-                self.shapes[name] = np.shape(leaves[name])
-        self.own, self.low, self.high = np.concatenate(list(columns.values()), axis=1)
+        columns = _columns_of(subject, ranges) if isinstance(subject, Controller) else _columns_for(subject, ranges)
+        self.subject, self.shapes = subject, {name: column.shape[1:] for name, column in columns.items()}
+        self.own, self.low, self.high = np.hstack([column.reshape(3, -1) for column in columns.values()])
         small, large = np.sort(np.abs([self.low, self.high]), axis=0)
         self._logarithmic = (self.low * self.high > 0) & (large >= _LOG_SCALE_FROM * small)
         self._ratio = np.divide(self.high, self.low, out=np.full(len(self.own), np.e), where=self._logarithmic)
+        if not isinstance(subject, Controller):
+            self.own = self.values(np.full(len(self.own), 0.5))
 
     @property
     def own_is_inside(self) -> bool:
@@ -83,8 +103,11 @@ class Settings:
         return arrays
 
     def applied(self, vector: Any) -> Controller:
-        leaves = _named_leaves(self.controller) | self.named(vector)
-        return jax.tree.structure(self.controller).unflatten(list(leaves.values()))
+        if not isinstance(self.subject, Controller):
+            with user_code("The function that builds the controller"):
+                return self.subject(**self.named(vector))
+        leaves = _named_leaves(self.subject) | self.named(vector)
+        return jax.tree.structure(self.subject).unflatten(list(leaves.values()))
 
 
 def _column(name: str, value: Any, ends: tuple[Any, Any]) -> np.ndarray:
@@ -95,4 +118,4 @@ def _column(name: str, value: Any, ends: tuple[Any, Any]) -> np.ndarray:
         raise JaxbioError(f"The range of {name!r} must have two finite ends. Give them in `settings`.")
     if any(np.shape(end) not in ((), np.shape(value)) for end in ends):
         raise JaxbioError(f"The ends of the range of {name!r} must be numbers or have its shape {np.shape(value)}.")
-    return np.array([np.ravel(array) for array in np.broadcast_arrays(value, *ends)], dtype=float)
+    return np.array(np.broadcast_arrays(value, *ends), dtype=float)

@@ -143,8 +143,12 @@ def _metric(given: Any, wirings: Sequence[Wiring], cost_is_given: bool) -> Metri
         return Metric(given, "score")
     followers = [part for wiring in wirings for part in _parts(wiring.controller, Follower) if part.tracked]
     if followers and not cost_is_given:
+        # Whatever any controller tracks counts for all. Where they disagree, the first has its way.
+        owners = {name: follower for follower in reversed(followers) for name in follower.tracked}
+        reference = {name: follower.reference[name] for name, follower in owners.items()}
+        scales = {name: follower.scales[name] for name, follower in owners.items()}
         unit = wirings[0].plant.time_unit
-        return Metric(lambda loop: tracking_error(loop, followers[0]), "total tracking error", unit)
+        return Metric(lambda loop: tracking_error(loop, reference, scales), "total tracking error", unit)
     if wirings[0].cost is None:
         raise JaxbioError("Nothing says what a good run is. Give `metric=lambda loop: ...` or a running `cost`.")
     return Metric(lambda loop: loop.cost, "integrated cost")

@@ -1,6 +1,6 @@
 """`tune`: the settings of any controller that give the best mean score under uncertainty."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -82,7 +82,7 @@ def _search(
 
 def tune(
     plant: Model,
-    controller: Controller,
+    controller: Controller | Callable[..., Controller],
     x0: Mapping[str, Any],
     duration: float,
     n: int = 32,
@@ -106,6 +106,7 @@ def tune(
     - `settings`: `(low, high)` for each number, array or dict of the controller that may change, by its path, such as
       "roots" or "kp.F". A range that spans a factor of 100 is searched on a log scale. The default is what the
       controller's method `tunable()` returns, or else each of its own `jb.param` within its bounds.
+    - `controller` may also be a function that builds one from the `settings`, by name. It starts in their middle.
     - `method="gradient"` takes `steps` from the present settings, differentiating through the loops. An Optax
       `optimizer` sees each range as 0 to 1; the default is Adam with a fading step.
     - `method="random"` tries `candidates` drawn uniformly from the ranges, and needs no derivative.
@@ -113,8 +114,9 @@ def tune(
     Settings with which any loop fails are never chosen. Use `n=1, spread=0.0` for the nominal plant.
     """
     check_names([method], ("gradient", "random"), "method", "tune")
-    (trial,) = trials(plant, [controller], x0, duration, mismatch, metric, loop_options)
-    space, samples = Settings(controller, settings), trial.samples(mismatch, n, spread, seed, free, sampling)
+    space = Settings(controller, settings)
+    (trial,) = trials(plant, [space.applied(space.own)], x0, duration, mismatch, metric, loop_options)
+    samples = trial.samples(mismatch, n, spread, seed, free, sampling)
     if method == "random":
         vectors, scores, trouble = _search(trial, space, samples, count(candidates, "candidates"), seed, progress)
     else:

@@ -146,7 +146,7 @@ def run(quick: bool = False) -> Study:
         "bands": jb.plot(comparisons["feed_and_plant"].runs["m2"], names=shown, reference=reference),
     }
     notes = [
-        f"m0, m1 and m2 count the integrators. Every root is 0.7 unless tuned, and means are over {runs} simulated runs.",
+        f"m0, m1 and m2 count the integrators. Every root is 0.7 unless tuned. Means are over {runs} simulated runs.",
         "The paper does not say whether the 20% error is in the plant or in the controller's model, so both are shown.",
         "With the error in the plant, the published errors are not reproduced: slow cells cannot follow the reference "
         "on any feed. With it in the model the ranking is the paper's, and the errors are smaller.",

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib import pyplot as plt
 
 import jaxbio as jb
 from tests.control.plants import Proportional, Tank
@@ -134,3 +135,13 @@ def test_bad_arguments_name_the_remedy(options, message):
     arguments = {"plant": Tank(), "controller": Proportional(), "x0": X0, "duration": 1.0, "inputs": {"d": 0.0}}
     with pytest.raises(jb.JaxbioError, match=message):
         jb.closed_loop(**{**arguments, **options})
+
+
+def test_the_figure_shows_measurements_fallbacks_and_the_reference():
+    with pytest.warns(jb.JaxbioWarning):
+        loop = run(noise={"h": jb.Noise(0.1, lost=0.3)})
+    figure = jb.plot(loop, names=["h", "q"], reference={"h": 2.0})
+    texts = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert texts == ["plant", "reference", "measured or commanded", "controller fell back"]
+    assert figure.axes[1].lines[0].get_drawstyle() == "steps-post"
+    plt.close(figure)

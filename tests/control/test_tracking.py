@@ -31,28 +31,26 @@ def test_one_integrator_removes_a_constant_disturbance():
     assert abs(last_error(Chemostat(leak=0.1), 1)) < 1e-8
 
 
-def test_two_integrators_remove_a_ramp():
-    # One integrator lags by the slope of the ramp over L1.
-    lag = 0.005 * 0.1 / (0.3**2 / 0.1)
-    assert last_error(Chemostat(drift=0.005), 1) == pytest.approx(lag, rel=0.5)
-    assert abs(last_error(Chemostat(drift=0.005), 2)) < 0.5 * lag
+class Sheltered(Tank):
+    disturbances = {}
 
-
-class Basin(Tank):
     def rhs(self, t, x, u):
-        return {"h": u.q + u.d}
+        return {"h": u.q - self.k * x.h}
 
 
-class Seeping(Basin):
-    def rhs(self, t, x, u):
-        return {"h": u.q + u.d - self.k * t}
+@pytest.mark.parametrize(("roots", "lag"), [([0.7, 0.7, 1.0], 0.5 * 0.1 / 0.9), ([0.7] * 3, 0.0)])
+def test_two_integrators_remove_a_ramp(roots, lag):
+    # One integrator lags by the ramp's slope times dt over L1.
+    bounds, ramp = {"q": (None, None)}, {"d": jb.Ramps([0.0, 20.0], [0.0, -10.0])}
+    controller = jb.TrackingController(Sheltered(), {"h": 1.0}, 0.1, tracked="h", bounds=bounds, roots=roots)
+    loop = jb.closed_loop(Tank(), controller, {"h": 0.0}, 15.0, inputs=ramp)
+    assert 1.0 - loop["h"][-1] == pytest.approx(lag, abs=1e-9)
 
 
-@pytest.mark.parametrize(("roots", "lag"), [([0.7, 0.7], 0.5 * 0.1 / 0.9), ([0.7] * 3, 0.0)])
-def test_a_ramp_leaves_exactly_the_designed_error_where_the_input_acts_directly(roots, lag):
-    controller = jb.TrackingController(Basin(), {"h": 1.0}, 0.1, tracked="h", bounds={"q": (None, None)}, roots=roots)
-    loop = jb.closed_loop(Seeping(), controller, {"h": 0.0}, 12.0, inputs={"d": jb.Steps([0.0, 11.45], [3.0, 3.0])})
-    assert 1.0 - loop["h"][-1] == pytest.approx(lag, abs=1e-10)
+def test_a_second_integrator_also_helps_against_a_ramp_through_a_sacrificed_state():
+    # The substrate must then climb for ever, and always trails its target a little, so the error does not vanish.
+    errors = [abs(last_error(Chemostat(drift=0.005), integrators)) for integrators in range(3)]
+    assert errors[0] > 10 * errors[1] > 30 * errors[2]
 
 
 def test_anti_windup_prevents_the_overshoot_after_saturation():
