@@ -1,5 +1,6 @@
 """Small models that many tests share, so that they share compiled programs too."""
 
+from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
@@ -44,7 +45,7 @@ FEED = {"F": jb.Steps([0.0, 3.5], [0.005, 0.02])}
 
 
 def scipy_run(model, x0, ts, inputs, stage_cost=None):
-    """The states at `ts` by SciPy's LSODA, for numbers and `Steps` as inputs. "cost" is the integral of the stage cost."""
+    """The states at `ts`, and the integrated "cost", by SciPy's LSODA. Inputs are numbers or `Steps`."""
     tables = {
         name: (np.asarray(value.times), np.asarray(value.values)) if hasattr(value, "values") else ([ts[0]], [value])
         for name, value in inputs.items()
@@ -58,7 +59,7 @@ def scipy_run(model, x0, ts, inputs, stage_cost=None):
         return [*(changes[name] for name in model.states), cost]
 
     path = [np.array([*(float(x0[name]) for name in model.states), 0.0])]
-    for start, end in zip(stops[:-1], stops[1:], strict=True):
+    for start, end in pairwise(stops):
         u = {name: values[np.searchsorted(times, start, "right") - 1] for name, (times, values) in tables.items()}
         solution = solve_ivp(
             rates, (start, end), path[-1], "LSODA", args=(SimpleNamespace(**u),), rtol=1e-11, atol=1e-14

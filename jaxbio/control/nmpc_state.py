@@ -41,7 +41,7 @@ _MESSAGES = {
         "No plan keeps every hard limit, so the one that breaks them least is applied. "
         "Use jb.Soft for a limit that noise can push the process over."
     ),
-    Action.SOLVE_FAILED: f"The solve failed, {_FALLBACK}. Check that the model can be simulated from the measured state.",
+    Action.SOLVE_FAILED: f"The solve failed, {_FALLBACK}. Check that the model can be simulated from this state.",
     Action.MEASUREMENT_LOST: f"A measurement is missing, {_FALLBACK}.",
 }
 

@@ -30,7 +30,7 @@ def param(default: Any, *, bounds: tuple[float | None, float | None] = (None, No
 
 class _NamesChecked(type(eqx.Module)):  # type: ignore[misc]
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        accepted = dict(inspect.signature(cls.__init__).parameters)
+        accepted = dict(inspect.signature(cls.__init__).parameters)  # type: ignore[misc]
         if not any(argument.kind is argument.VAR_KEYWORD for argument in accepted.values()):
             check_names(kwargs, list(accepted)[1:], "parameter", f"{cls.__name__}(...)")
         return super().__call__(*args, **kwargs)

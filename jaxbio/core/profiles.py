@@ -163,8 +163,11 @@ class Constant(Profile):
 
     value: Any
 
-    @property
-    def times(self) -> Any:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    @property  # type: ignore[misc]
+    def times(self) -> Any:  # type: ignore[override]
         return np.zeros(0)
 
     def piece(self, passed: Any) -> _Level:

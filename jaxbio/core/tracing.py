@@ -112,7 +112,7 @@ def trace(function: Callable[..., Any], *example: Any) -> Traced:
         # Whole numbers among the arguments stay what they are: they may set a shape.
         values = [next(given) if eqx.is_array_like(leaf) else leaf for leaf in leaves]
         values = [leaf if isinstance(leaf, int) else value for leaf, value in zip(leaves, values, strict=True)]
-        results, result_structure = jax.tree.flatten(function(*structure.unflatten(values)))
+        results, result_structure = jax.tree.flatten(function(*jax.tree.unflatten(structure, values)))
         returned.extend([result_structure, tuple(None if eqx.is_array_like(leaf) else leaf for leaf in results)])
         return [leaf for leaf in results if eqx.is_array_like(leaf)]
 
@@ -124,7 +124,7 @@ def trace(function: Callable[..., Any], *example: Any) -> Traced:
         if not isinstance(atom, Literal):
             return atom
         variables.append(Var(atom.aval))
-        numbers.append(np.asarray(atom.val, dtype=atom.aval.dtype))
+        numbers.append(np.asarray(atom.val, dtype=atom.aval.dtype))  # type: ignore[attr-defined]
         return variables[-1]
 
     equations = [equation.replace(invars=[lift(atom) for atom in equation.invars]) for equation in jaxpr.eqns]

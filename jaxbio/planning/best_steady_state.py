@@ -50,7 +50,7 @@ class SteadyPlan(Optimum):
     def _report(self) -> Report:
         if np.ndim(self.ok):
             return Report("Best steady states", [self.message])
-        parts = [self.steady_state._summary(), *self._shared_tables(), self.message]
+        parts: list[Any] = [self.steady_state._summary(), *self._shared_tables(), self.message]
         return Report(f"Best steady state: cost {float(self.cost):.6g}", parts)
 
 
@@ -100,8 +100,8 @@ def _optimize(model: Model, task: Task, x0: dict[str, Any], starts: int, max_ite
 
     choices = candidates(fixed[1], Layout(1, len(task.planned), len(task.decisions), 1), starts)
     flat = choices.reshape(-1, choices.shape[-1])
-    states = jax.vmap(lambda scaled: _after_a_while(*fixed, frozen(x0), scaled))(flat)
-    costs, limited = jax.vmap(lambda x, scaled: _cost_and_limited(*fixed, x, scaled))(states, flat)
+    states = jax.vmap(lambda scaled: _after_a_while(fixed[0], fixed[1], frozen(x0), scaled))(flat)
+    costs, limited = jax.vmap(lambda x, scaled: _cost_and_limited(fixed[0], fixed[1], x, scaled))(states, flat)
     scores = screening_scores(frozen(limits), costs, limited / limit_sizes[None, :]).reshape(choices.shape[:2])
     picked = jnp.argmin(scores, axis=1) + choices.shape[1] * jnp.arange(starts)
     # The user's own state is one more start: it is the only lead where no constant input lets the process rest.

@@ -44,7 +44,7 @@ def amplitudes(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def candidates(task: Task, layout: Layout, groups: int) -> jax.Array:
-    """`groups` sets of points, each of one family of shapes, or a single set of all. They are the same at every call."""
+    """`groups` sets of points, each of one family of shapes, or a single set of all. The same at every call."""
     rng = np.random.default_rng(0)
     count = max(groups, _FAMILIES) if groups == 1 else groups
     clock = (np.arange(layout.stages) + 0.5) / layout.stages
@@ -81,8 +81,8 @@ def guessed_point(stages: Stages, layout: Layout, guess: dict[str, Any], otherwi
     """The point for a checked `guess`, with what it leaves out taken from the point `otherwise`."""
     planned, decisions = stages.task.planned, stages.task.decisions
     chosen = decisions.named(decisions.natural(otherwise[layout.decision_index()]))
-    chosen = [jnp.broadcast_to(guess.get(name, value), value.shape).ravel() for name, value in chosen.items()]
-    scaled = decisions.scaled(jnp.concatenate([jnp.zeros(0), *chosen]))
+    parts = [jnp.broadcast_to((chosen | guess)[name], value.shape).ravel() for name, value in chosen.items()]
+    scaled = decisions.scaled(jnp.concatenate([jnp.zeros(0), *parts]))
     edges = stages.edges(stages.task.chosen(scaled))
     moves = planned.natural(otherwise[layout.move_index()[0]])
     for column, name in enumerate(planned.names):

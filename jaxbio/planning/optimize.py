@@ -61,7 +61,9 @@ def _search(program: Shooting, starts: jax.Array, max_iterations: Any) -> tuple[
         converged = found.outcome == int(Outcome.CONVERGED)
         turned = False if tail is None else tail.active & ~last.settings[1].active  # type: ignore[union-attr]
         found = found._replace(iterations=found.iterations + last.solution.iterations)
-        kept = select(first | turned | converged, (found, last.next_settings), (last.solution, last.settings))
+        solution, settings = select(
+            first | turned | converged, (found, last.next_settings), (last.solution, last.settings)
+        )
         again, point = jnp.asarray(False), found.point
         if program.stages.task.limits.names:
             beyond = overshoot(program, program.each_scenario(lambda model: replay(program, point, model).path))
@@ -72,7 +74,7 @@ def _search(program: Shooting, starts: jax.Array, max_iterations: Any) -> tuple[
             point = jnp.where(first, point.at[-1].set(jnp.max(costs) / size), point)
             again, tail = again | first, Tail(tail.count, size, jnp.asarray(True))
         again &= converged & (last.number + 1 < _MOST_ROUNDS)
-        return _Round(*kept, (margins, tail), last.starts.at[0].set(point), last.number + 1, again)
+        return _Round(solution, settings, (margins, tail), last.starts.at[0].set(point), last.number + 1, again)
 
     settings = program.margins, program.tail
     last = _Round(blank_solution(program, starts[0]), settings, settings, starts, jnp.int32(0), jnp.asarray(True))

@@ -70,8 +70,8 @@ class Optimum(Result):
             )
         if outcome == Outcome.CONVERGED and (broken & hard).any():
             return (
-                f"The replay breaks {listing(broken & hard)}, where the optimiser does not see it. If x0 is outside the "
-                "limit, make it jb.Soft; otherwise raise checks or intervals, or integrate more accurately."
+                f"The replay breaks {listing(broken & hard)}, where the optimiser does not see it. If x0 is outside "
+                "the limit, make it jb.Soft; otherwise raise checks or intervals, or integrate more accurately."
             )
         soft = f" Soft limits are broken: {listing(broken & ~hard)}." if (broken & ~hard).any() else ""
         return REASONS[outcome] + soft

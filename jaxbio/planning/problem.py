@@ -14,7 +14,7 @@ class Soft(eqx.Module):
     """A limit that may be broken at a price, so that it never makes a problem infeasible.
 
     By default the price is so high that breaking the limit does not pay: it is broken only if it cannot be kept.
-    With `l1` or `l2`, an excess e costs `l1 * e + l2 * e**2 / 2` in the units of the cost, per unit of time along a path.
+    With `l1` or `l2`, an excess e costs `l1 * e + l2 * e**2 / 2` in the cost's units, per unit of time on a path.
     """
 
     low: Any

@@ -178,9 +178,11 @@ class Shooting(Program):
                 return with_two_derivatives(run, jnp.concatenate([state, own]))
 
             # In turn: run in step, every stage would take as many steps as the hardest.
-            local = jax.lax.map(lambda stage: derivatives(*stage), (np.arange(layout.stages), starts, point[index]))
+            slopes, curvatures = jax.lax.map(
+                lambda stage: derivatives(*stage), (np.arange(layout.stages), starts, point[index])
+            )
             weights = StageResult(None, jnp.full(layout.stages, cost), path, jnp.tile(final, (layout.stages, 1)))
-            return condense(*local, weights, jax.nn.one_hot(index, n), defects)
+            return condense(slopes, curvatures, weights, jax.nn.one_hot(index, n), defects)
 
         each = self.each_scenario(
             scenario, layout.stage_index(), starts, values.defects, direct_weights @ through_costs, of_path, of_final

@@ -246,7 +246,8 @@ def bind(model: Model, problem: Problem, t0: Any = 0.0, *, steady: bool = False)
         Limits.of(problem.final_limits, [*observed, *inputs], "final_limits"),
         known,
         initial,
-        *costs,
+        costs[0],
+        costs[1],
         tuple(name for name in limits.names if name in _jumping_names(model)),
         (observed, inputs),
     )

@@ -60,18 +60,18 @@ def _tangent(primals: tuple, tangents: tuple) -> Any:
     layout = jax.tree.structure(vector)
 
     def push(point: list[Any], vectors: list[Any]) -> list[Any]:
-        moving, rest, vector, *others = eqx.combine(point_structure.unflatten(point), static)
+        moving, rest, vector, *others = eqx.combine(jax.tree.unflatten(point_structure, point), static)
 
         def end(moving: Any, vector: Any) -> Any:
             return _cross(eqx.combine(moving, rest), vector, *others)[0]
 
-        return jax.tree.leaves(jax.jvp(end, (moving, vector), structure.unflatten(vectors))[1])
+        return jax.tree.leaves(jax.jvp(end, (moving, vector), jax.tree.unflatten(structure, vectors))[1])
 
     def pull(point: list[Any], cotangents: list[Any]) -> list[Any]:
-        arguments = eqx.combine(point_structure.unflatten(point), static)
-        return jax.tree.leaves(_cross_back(*arguments, cotangent=layout.unflatten(cotangents)))  # type: ignore[misc]
+        arguments = eqx.combine(jax.tree.unflatten(point_structure, point), static)
+        return jax.tree.leaves(_cross_back(*arguments, cotangent=jax.tree.unflatten(layout, cotangents)))  # type: ignore[misc]
 
-    tangent = layout.unflatten(linear_map(push, pull, point, vectors, jax.tree.leaves(vector)))
+    tangent = jax.tree.unflatten(layout, linear_map(push, pull, point, vectors, jax.tree.leaves(vector)))
     return result, (tangent, jax.tree.map(lambda _: None, progress))
 
 

@@ -25,7 +25,7 @@ def solve(field: Field, vector: Any, control: Control, progress: Progress, adjoi
         first_step = 1 / jnp.maximum(jnp.ceil(length / integrator.dt * (1 - 1e-6)), 1) * (1 + 1e-15)
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             # Without a step-size controller Diffrax has no tolerances to hand to the root finder.
-            newton = optimistix.Newton(integrator.rtol, integrator.atol)
+            newton: Any = optimistix.Newton(integrator.rtol, integrator.atol)
             solver = eqx.tree_at(lambda s: (s.root_finder, s.root_find_max_steps), solver, (newton, 50))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda clock, vector, field: field(clock, vector)),

@@ -86,7 +86,7 @@ def _tsit5(rate: Rate, t: Any, h: Any, y: Any) -> tuple[Any, Any, jax.Array]:
     y1 = _moved(y, h, _combine(_TSIT5_A[-1], slopes))
     error = jax.tree.map(lambda slope: h * slope, _combine(_TSIT5.b_error, slopes))
 
-    def size(change: Any) -> jax.Array:
+    def size(change: Any) -> Any:
         relative = jax.tree.map(lambda d, a, b: jnp.sum((d / (jnp.abs(a) + jnp.abs(b) + 1e-12)) ** 2), change, y, y1)
         return jax.lax.stop_gradient(sum(jax.tree.leaves(relative)))
 

@@ -46,7 +46,7 @@ def _is_better(limits: Rows, new: Solution, old: Solution) -> Any:
 
 
 def best_of(program: Program, starts: jax.Array, count: Any = None, **options: Any) -> Solution:
-    """The best result from the first `count` of the `starts`. They run in turn: in step, all would wait for the slowest."""
+    """The best result from the first `count` of the `starts`. They run in turn, so that none waits for the slowest."""
 
     def one_more(index: Any, best: Solution) -> Solution:
         solution = solve_program(program, starts[index], **options)

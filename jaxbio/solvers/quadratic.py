@@ -31,7 +31,7 @@ class Quadratic(NamedTuple):
 
 
 def shifted_cholesky(matrix: jax.Array, previous: Any) -> tuple[jax.Array, jax.Array]:
-    """The factor of `matrix` plus a small multiple of the identity that makes it positive definite, and that multiple."""
+    """The factor of `matrix` with its diagonal raised just enough to make it positive definite, and that shift."""
 
     def attempt(state: tuple[jax.Array, Any, Any]) -> tuple[jax.Array, Any, Any]:
         _, last, tries = state

@@ -76,7 +76,7 @@ def test_a_mistake_in_rhs_is_named(equations, message):
 
 
 def test_a_parameter_without_a_type_is_refused():
-    with pytest.raises(jb.JaxbioError, match="k: float = jb.param"):
+    with pytest.raises(jb.JaxbioError, match=r"k: float = jb\.param"):
         type(jb.Model)("Untyped", (jb.Model,), {"k": jb.param(1.0), "__module__": __name__})
 
 
