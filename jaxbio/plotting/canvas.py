@@ -56,9 +56,10 @@ def panels(count: int, title: str = "") -> tuple[Figure, list[Axes]]:
 
 def add_legend(figure: Figure) -> None:
     """One legend below the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, texts = panel.get_legend_handles_labels()
         entries.update(zip(texts, handles, strict=True))
     if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False)
+        place: Any = "outside lower center"
+        figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 4), frameon=False)
