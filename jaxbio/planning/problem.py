@@ -31,7 +31,7 @@ class Soft(eqx.Module):
 def _ranges(given: Any, what: str, *, soft: bool = False, arrays: bool = False) -> dict[str, Any]:
     if not isinstance(given or {}, Mapping):
         raise JaxbioError(f'{what} must be a dict of name to (low, high), such as {{"F": (0.0, 0.2)}}, not {given!r}.')
-    ranges = {}
+    ranges: dict[str, Any] = {}
     for name, value in (given or {}).items():
         ranges[name] = value if soft and isinstance(value, Soft) else interval(value, f"{what}[{name!r}]")
         if not arrays and isinstance(ranges[name], tuple) and any(np.ndim(end) for end in ranges[name]):

@@ -14,6 +14,7 @@ from ..core.errors import JaxbioError, SimulationError, listed, unknown_name
 from ..core.model import Model, check_model
 from ..core.profiles import Constant, input_profiles
 from ..core.result import Report, Result, Table
+from ..core.small_matrices import inverse
 from ..core.tracing import frozen
 from ..core.trajectory import Variables
 from .failures import flag
@@ -33,7 +34,7 @@ def _newton_matrix(model: Model, x: jax.Array, u: Mapping[str, Any]) -> jax.Arra
     jacobian = jax.jacfwd(lambda x: rate_vector(model, x, u))(x)
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
     fastest = jnp.sqrt(jnp.sum(jnp.abs(jacobian * jacobian.T)))
-    return jnp.linalg.inv((jnp.finfo(x.dtype).eps ** 0.7 * fastest + 1e-30) * jnp.eye(len(x)) - jacobian)
+    return inverse((jnp.finfo(x.dtype).eps ** 0.7 * fastest + 1e-30) * jnp.eye(len(x)) - jacobian)
 
 
 def _approach(model: Model, start: jax.Array, u: Mapping[str, Any], integrator: Integrator | None) -> tuple[Any, Any]:

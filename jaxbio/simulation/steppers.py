@@ -16,7 +16,7 @@ from ..core.small_matrices import inverse, matvec
 Rate = Callable[[Any, Any], Any]
 
 
-def _square(rows: Sequence[Sequence[float]]) -> np.ndarray:
+def _square(rows: Sequence[Any]) -> np.ndarray:
     return np.array([[*row, *[0.0] * (len(rows) - len(row))] for row in rows])
 
 

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..core.lapack import cholesky, eigh
+
 
 def convexified(hessian: jax.Array, held: Any, active_rows: jax.Array) -> jax.Array:
     """`held` marks the variables that are pressed against a bound. `active_rows` is zero in every other row.
@@ -20,8 +22,8 @@ def convexified(hessian: jax.Array, held: Any, active_rows: jax.Array) -> jax.Ar
     def mirrored() -> jax.Array:
         # A saturating input is sharply concave at zero. Left so, the subproblem would leap to its other bound.
         decoupled = jnp.where(held[:, None] | held[None, :], jnp.diag(jnp.abs(jnp.diag(hessian))), hessian)
-        values, vectors = jnp.linalg.eigh(walls(decoupled, jnp.where(held[None, :], 0.0, normals)))
+        values, vectors = eigh(walls(decoupled, jnp.where(held[None, :], 0.0, normals)))
         return decoupled - 2 * (vectors * jnp.minimum(values, 0.0)[None, :]) @ vectors.T
 
-    convex = jnp.isfinite(jnp.linalg.cholesky(walls(hessian, normals))[-1, -1])
+    convex = jnp.isfinite(cholesky(walls(hessian, normals))[-1, -1])
     return jax.lax.cond(convex, lambda: hessian, mirrored)

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
 from ..core.arrays import select
+from ..core.lapack import cholesky, cholesky_solve
 
 _MAX_ITERATIONS = 60
 
@@ -36,7 +36,7 @@ def shifted_cholesky(matrix: jax.Array, previous: Any) -> tuple[jax.Array, jax.A
     def attempt(state: tuple[jax.Array, Any, Any]) -> tuple[jax.Array, Any, Any]:
         _, last, tries = state
         shift = jnp.where(tries == 0, 0.0, jnp.where(tries == 1, jnp.maximum(previous / 3, 1e-7), 8 * last))
-        return jax.lax.linalg.cholesky(matrix + shift * jnp.eye(len(matrix)), symmetrize_input=False), shift, tries + 1
+        return cholesky(matrix + shift * jnp.eye(len(matrix))), shift, tries + 1
 
     def failed(state: tuple[jax.Array, Any, Any]) -> Any:
         return ~jnp.isfinite(state[0][-1, -1]) & (state[2] < 30)
@@ -92,7 +92,7 @@ def solve_quadratic(problem: Quadratic) -> tuple[jax.Array, jax.Array]:
             pull = give * (for_excess / excess - unpaid)
             offset = pull - infeasibility - for_room / on_row
             right = net(weight * offset) @ jacobian - stationarity + for_low / above_low - for_high / below_high
-            move = cho_solve((factor, True), right)
+            move = cholesky_solve(factor, right)
             of_row = weight * (sides(move) - offset)
             of_slacks = jnp.concatenate([move, -move, (for_room - room * of_row) / on_row, give * of_row + pull])
             of_duals = (wanted - duals * of_slacks) / slacks

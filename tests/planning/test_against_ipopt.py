@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 
 class SecretedProtein(jb.Model):
-    """The yeast of Park and Ramirez, which has singular arcs."""
+    """The yeast of Park and Ramirez, which has singular arcs and several local optima."""
 
     states = {"secreted": "g/L", "total": "g/L", "X": "g/L", "S": "g/L", "V": "L"}
     inputs = {"F": "L/h"}
@@ -42,7 +42,7 @@ class Ethanol(jb.Model):
 
 
 class TwoPathways(jb.Model):
-    """A product that forms at low substrate and, by a second pathway, at high substrate: an optimum for each."""
+    """A product that forms at low substrate and, by a second pathway, at high substrate."""
 
     states = {"X": "g/L", "S": "g/L", "P": "g/L", "V": "L"}
     inputs = {"F": "L/h"}
@@ -54,7 +54,7 @@ class TwoPathways(jb.Model):
 
 
 CASES = {
-    "singular arcs": (
+    "several optima": (
         SecretedProtein(),
         jb.Problem(15.0, {"F": (0, 2)}, final_cost=lambda y: -y.secreted * y.V),
         {"secreted": 0.0, "total": 0.0, "X": 1.0, "S": 5.0, "V": 1.0},
@@ -75,7 +75,7 @@ CASES = {
         ),
         {"X": 0.1, "P": 0.0, "S": 15.0, "V": 100.0},
     ),
-    "several optima": (
+    "two pathways": (
         TwoPathways(),
         jb.Problem(16.0, {"F": (0, 0.1)}, final_cost=lambda y: -y.P * y.V, final_limits={"V": (None, 2.0)}),
         {"X": 1.0, "S": 2.0, "P": 0.0, "V": 1.0},
