@@ -1,8 +1,10 @@
 """A user's function of one sample, traced once and run on chunks of samples across the local devices."""
 
+import contextlib
 import functools
 import inspect
 import math
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..core import parameters
 from ..core.compiling import batch_layout
 from ..core.errors import JaxbioError
+from ..core.lapack import batches_lapack
 from ..core.result import Result
 from ..core.tracing import Traced, trace
 from ..core.user_code import user_code
@@ -106,6 +109,14 @@ def _padded(samples: Any, size: int) -> Any:
     )
 
 
+_one_at_a_time = threading.Lock()
+
+
+@functools.lru_cache(maxsize=32)
+def _must_run_alone(program: Any) -> bool:
+    return batches_lapack(program.jaxpr)
+
+
 class Evaluator:
     """`function(model, key)`, ready to run on any draws of the parameters in `shapes`."""
 
@@ -167,8 +178,9 @@ class Evaluator:
     def run(self, draws: Draws, keys: np.ndarray, chunk: int) -> Outcome:
         """The outcome on the host, of at most `chunk` samples."""
         size = math.ceil(chunk / len(self.devices)) * len(self.devices)
-        outcome = _sweep_chunk(self._placed, *_padded((draws, keys), size), self._mesh)
-        return jax.tree.map(np.asarray, outcome).between(0, len(keys))
+        with _one_at_a_time if _must_run_alone(self.traced.program) else contextlib.nullcontext():
+            outcome = _sweep_chunk(self._placed, *_padded((draws, keys), size), self._mesh)
+            return jax.tree.map(np.asarray, outcome).between(0, len(keys))
 
     def run_traced(self, draws: Draws, keys: np.ndarray, chunk: int) -> Outcome:
         """The outcome of any number of samples, as one JAX computation."""
