@@ -32,7 +32,7 @@ def _default_ranges(controller: Controller) -> Mapping[str, Any]:
 
 def _columns_of(controller: Controller, ranges: Mapping[str, Any]) -> dict[str, np.ndarray]:
     leaves = {name: leaf for name, leaf in _named_leaves(controller).items() if eqx.is_array_like(leaf)}
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for chosen, pair in ranges.items():
         names = [name for name in leaves if f"{name}.".startswith(f"{chosen}.")]
         if not names:
@@ -107,7 +107,7 @@ class Settings:
             with user_code("The function that builds the controller"):
                 return self.subject(**self.named(vector))
         leaves = _named_leaves(self.subject) | self.named(vector)
-        return jax.tree.structure(self.subject).unflatten(list(leaves.values()))
+        return jax.tree.unflatten(jax.tree.structure(self.subject), leaves.values())
 
 
 def _column(name: str, value: Any, ends: tuple[Any, Any]) -> np.ndarray:

@@ -49,7 +49,7 @@ def baselines(reference: jb.Trajectory) -> dict[str, jb.PI]:
 
 
 def scenario(mismatch: str | None, pumps: jb.Noise = TRUE_PUMPS) -> dict[str, Any]:
-    """The arguments that `compare` and `tune` share. Both score by the tracking error of their first controller."""
+    """The arguments that `compare` and `tune` share. Both score by the tracking error, with the tracker's scales."""
     return {
         "spread": 0.0 if mismatch is None else 0.2,
         "mismatch": mismatch or "plant",
@@ -123,7 +123,7 @@ def run(quick: bool = False) -> Study:
     reference = jb.simulate(MODEL, X0, np.arange(101) / 10, hourly.inputs, integrator=RK4)
     trackers = {f"m{m}": tracker(reference, m) for m in range(3)}
     everyone = {**trackers, **baselines(reference)}
-    cases = {
+    cases: dict[str, tuple[Any, str | None, jb.Noise]] = {
         "nominal": (everyone, None, TRUE_PUMPS),
         "plant_mismatch": (everyone, "plant", TRUE_PUMPS),
         "model_mismatch": (trackers, "model", TRUE_PUMPS),
