@@ -175,7 +175,6 @@ def test_lee_ramirez_with_parameters_redrawn_at_every_sample():
     controllers["open"] = Naming(jb.PI(case.reference(), 0.1, loops={}, bounds=case.BOUNDS, feedforward=True))
     noise = dict.fromkeys(names, jb.Noise(0.2, relative=True, distribution="uniform"))
     result = jb.compare(Restless(), controllers, case.X0, 10.0, free=[], input_noise=noise, integrator=case.RK4)
-    print(result)
     np.testing.assert_allclose(
         [float(result[name].mean()) for name in controllers], [0.123, 0.126, 0.129, 0.162], rtol=0.1
     )
