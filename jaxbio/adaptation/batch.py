@@ -32,7 +32,7 @@ class Reading(NamedTuple):
     """Scores as `measured`, NaN where they were not, and as `modelled`, with the derivative of the latter.
 
     `noise` follows from the standard deviations that were given, and `scatter` from how the samples jitter; each is
-    NaN if unknown. `rows` are the measured rows.
+    NaN if unknown. `rows` are the measured rows, and `weights` the derivative of the scores by the samples.
     """
 
     measured: np.ndarray
@@ -41,6 +41,7 @@ class Reading(NamedTuple):
     noise: np.ndarray
     scatter: np.ndarray
     rows: np.ndarray
+    weights: np.ndarray
 
 
 class Trial:
@@ -121,7 +122,8 @@ class Trial:
         offset = Offset(-self.spreading @ errors, self.spreading[-1].any(axis=1))
         checked = self.ts[checks], prediction.table[checks], prediction.integrals[checks], self.course.p
         rows, of_offset = on_host(programs.rows_by_offset(process.setting, process.model_at(theta), checked, offset))
-        weights, of_theta = np.tensordot(np.nan_to_num(of_offset[worst]), self.spreading, 2), prediction.of_rows[worst]
+        peaks = process.worst(rows)  # the measured peak may lie elsewhere than the model's
+        weights, of_theta = np.tensordot(np.nan_to_num(of_offset[peaks]), self.spreading, 2), prediction.of_rows[peaks]
         # A score counts as measured if the samples carry most of what the uncertain parameters do to it.
         sizes = np.where(theta == 0, 1.0, np.abs(theta))
         whole, left = (np.linalg.norm(part * sizes, axis=1) for part in (of_theta, of_theta - weights @ of_errors))
@@ -130,7 +132,7 @@ class Trial:
             np.linalg.norm(np.where(weights != 0, weights * sd, 0.0), axis=1) for sd in (self.sd, self._jitter(errors))
         )
         measured = np.where(seen, process.scores(rows), np.nan)
-        return Reading(measured, prediction.rows[worst], of_theta, noise, scatter, rows)
+        return Reading(measured, prediction.rows[worst], prediction.of_rows[worst], noise, scatter, rows, weights)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -136,11 +136,18 @@ class Campaign(Result):
         campaign._announce(len(self._state.batches))
         return campaign
 
-    def predict(self, decisions: Mapping[str, Any]) -> Proposal:
-        """The recipe and the forecast for decisions of your own."""
+    @overload
+    def predict(self, decisions: Mapping[str, Any]) -> Proposal: ...
+    @overload
+    def predict(self, decisions: list[Any]) -> list[Proposal]: ...
+
+    def predict(self, decisions: Any) -> Proposal | list[Proposal]:
+        """The recipe and the forecast for decisions of your own, or for each in a list of them."""
         process, scheme, memory, batches = self._state
-        point = process.point(decisions, "decisions", inside=False)
-        return Proposal.of(process, scheme.belief(process, memory, batches).forecast(process, point, "recipe"))
+        several, belief = isinstance(decisions, list), scheme.belief(process, memory, batches)
+        points = [process.point(each, "decisions", inside=False) for each in (decisions if several else [decisions])]
+        proposals = [Proposal.of(process, belief.forecast(process, point, "recipe")) for point in points]
+        return proposals if several else proposals[0]
 
     @property
     def best(self) -> Proposal:

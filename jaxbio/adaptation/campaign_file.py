@@ -57,11 +57,16 @@ def _behaviour(setting: Setting, model: Model) -> dict[str, Any]:
         x0, inputs, p, _ = setting.recipe(model, part + 0.2 * np.sin(np.arange(len(setting.box))))
         t = part * p["horizon"]
         x = {name: 1.1 * x0[name] + part / (2 + n) for n, name in enumerate(model.states)}
-        u = {name: inputs[name](t) for name in equations.input_names(model)}
+        feeds = {name: inputs[name](np.linspace(0, 1, 9) * p["horizon"]) for name in equations.input_names(model)}
+        u = {name: jnp.mean(values) + part / 30 for name, values in feeds.items()}
         y = equations.observe(model, t, x, u)
         found["equations"] += [*equations.rates(model, t, x, u).values(), *y.values()]
         found["costs"] += [*setting.task.integrand(p)(t, y, u), setting.task.cost_at_end(y, p)]
-        found["recipes"] += [*(x0[name] for name in model.states), *u.values(), t]
+        found["recipes"] += [
+            *(x0[name] for name in model.states),
+            *(value for feed in feeds.values() for value in feed),
+            t,
+        ]
     return {name: jnp.stack(values) for name, values in found.items()}
 
 

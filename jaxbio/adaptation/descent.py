@@ -88,7 +88,7 @@ def descend(
         box = np.maximum(low - point, -radius), np.minimum(high - point, radius)
         step = np.asarray(_step(padded(rows), numbers, passes, *box))
         predicted, length = cost - _cost(values + jacobian @ step, groups), np.abs(step).max()
-        if not predicted > tolerance * cost + negligible or length < 1e-9:
+        if not predicted > tolerance * cost + negligible or length < max(0.1 * tolerance, 1e-9):
             return Descent(point, cost, jacobian, "")
         trial = np.clip(point + step, low, high)
         found = residuals(trial)

@@ -65,7 +65,7 @@ class CampaignRuns(Result):
             Table(["limit", "batches beyond it", "by at most"], limits),
         ]
         failed = int(np.isnan(self.batches.cost).sum())
-        title = f"Simulated campaigns: {n} replicates of {batches} batches"
+        title = f"Simulated campaigns: {n} replicate{'s' * (n > 1)} of {batches} batches"
         return Report(title, [*tables, f"{failed} batches failed." if failed else "", self.message])
 
 

@@ -120,25 +120,30 @@ class GradientCorrection(Probing, FittingOutputs):
         dy = np.where(moved[:, None], trial.predict(theta).of_table[:, : len(moved)], 0.0)
         drift = self._offset(process, trial, dy).values
 
-        def linearised(at: np.ndarray) -> matching.Linearisation:
-            offset = self._offset(process, trial, before + dy @ (at - theta))
-            found = [other.trial.predict(at, offset, drift) for other in compared]
-            scores = np.array([np.column_stack([p.of_rows, p.rows])[process.worst(p.rows)] for p in found])
-            slopes = (scores[1:] - scores[0])[used] * weights[used][:, None]
-            places = trial.times[own], trial.columns[own]
-            parts = found[0].table[places], found[0].of_table[places], slopes[:, -1] - (rises * weights)[used]
-            return matching.Linearisation(*map(padded, (*parts, slopes[:, :-1])))
-
-        coordinates, here = Coordinates(process, self.factor), linearised(theta)
+        coordinates, places = Coordinates(process, self.factor), (trial.times[own], trial.columns[own])
         scale, (low, high) = np.abs(coordinates.stretch(theta)), coordinates.bounds()
         reach = self.change_limit * scale
         low, high = np.clip(low, theta - reach, theta), np.clip(high, theta, theta + reach)
         floor = padded(self.truncation_floor * trial.peaks[own], np.inf)
         numbers = float(self.eps_max), floor, _RIDGE, np.False_, np.int32(_MOST_ITERATIONS)
         rules = matching.Rules(theta, low, high, scale, *numbers)
-        search = on_host(_advance(rules, on_host(_begin(rules, here)), here))
+
+        def linearised(at: np.ndarray, origin: matching.Linearisation | None = None) -> matching.Linearisation:
+            offset = self._offset(process, trial, before + dy @ (at - theta))
+            found = [trial.predict(at, offset, drift)]
+            outputs, of_outputs = padded(found[0].table[places]), padded(found[0].of_table[places])
+            if origin is not None and matching.breaks_bound(rules, origin, at, outputs):
+                return origin._replace(outputs=outputs, of_outputs=of_outputs)  # refused whatever its slopes are
+            found += [other.trial.predict(at, offset, drift) for other in compared[1:]]
+            scores = np.array([np.column_stack([p.of_rows, p.rows])[process.worst(p.rows)] for p in found])
+            slopes = (scores[1:] - scores[0])[used] * weights[used][:, None]
+            errors = slopes[:, -1] - (rises * weights)[used]
+            return matching.Linearisation(outputs, of_outputs, padded(errors), padded(slopes[:, :-1]))
+
+        origin = linearised(theta)
+        search = on_host(_advance(rules, on_host(_begin(rules, origin)), origin))
         while not search.done:
-            search = on_host(_advance(rules, search, linearised(matching.trial_theta(rules, search))))
+            search = on_host(_advance(rules, search, linearised(matching.trial_theta(rules, search), origin)))
         match = on_host(_outcome(rules, search))
         if not match.ok:
             return memory.troubled("The model fails on a batch of this round, so its slopes were not matched.")

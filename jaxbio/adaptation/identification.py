@@ -67,8 +67,14 @@ class Refitting(LocalScheme):
             return np.append(values, pull * (point - start)), slopes
 
         numbers = None if groups is None else np.append(groups, np.full(len(start), -1))
-        negligible = 1e-15 * size**2 if groups is None else 1e-7 * size
-        found = descend(pulled, start, coordinates.low, coordinates.high, groups=numbers, negligible=negligible)
+        tolerance = 1e2 * process.resolution
+        ending = {"tolerance": tolerance, "negligible": (tolerance * size) ** 2 if groups is None else tolerance * size}
+        found = descend(pulled, start, coordinates.low, coordinates.high, groups=numbers, **ending)
+        # The last estimate may predict this batch so badly, say as starved, that the way to a good fit is barred.
+        if found.cost > 2 * memory.arrays.get("misfit", np.inf) + pull**2 * 1e2:
+            again = descend(pulled, 0 * start, coordinates.low, coordinates.high, groups=numbers, **ending)
+            found = again if again.cost < 0.8 * found.cost else found
+        memory = memory.keeping(misfit=found.cost)
         trouble = found.trouble and f"The fit did not converge: {found.trouble}."
         return memory.but(theta=theta_at(found.point)).troubled(trouble)
 

@@ -51,7 +51,7 @@ def _recipe_totals(setting: Setting, model: Model, point: Any, times: Any) -> An
 
 
 def locate(process: Process, experiment: Experiment, name: str, guess: np.ndarray) -> np.ndarray:
-    """The point whose recipe is nearest to what was run, also outside the bounds. What leaves no trace stays at `guess`."""
+    """The point whose recipe is nearest to what was run, in the bounds or not. The rest stays at `guess`."""
     run = padded_runs([setup_of(process.model, experiment.name or name, experiment, None)])[0]
     low, high, guess, duration = -process.top, 2 * process.top, guess.copy(), float(process.setting.task.horizon)
     if "horizon" in process.box.names:

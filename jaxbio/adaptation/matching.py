@@ -87,6 +87,12 @@ def trial_theta(rules: Rules, search: Search) -> Any:
     return (rules.theta + rules.scale * search.trial).clip(rules.low, rules.high)
 
 
+def breaks_bound(rules: Rules, origin: Linearisation, theta: Any, outputs: Any) -> Any:
+    """Whether a trial will be refused, so that its slopes need not be computed. NumPy in, NumPy out."""
+    gap = abs(outputs - origin.outputs - origin.of_outputs @ (theta - rules.theta))
+    return (gap > rules.eps_max * abs(origin.outputs).clip(rules.floor.clip(1e-70))).any()
+
+
 def _error(rules: Rules, errors: Any) -> Any:
     return jnp.sum(jnp.where(rules.absolute, jnp.abs(errors), errors**2))
 
@@ -160,7 +166,8 @@ def advance(rules: Rules, search: Search, here: Linearisation) -> Search:
     raised = 4 * jnp.maximum(search.damping, jnp.where(jnp.isfinite(curvature), curvature / 2, 0.0))
     damping = jnp.where(first | retreat, search.damping, jnp.where(accepted, jnp.maximum(eased, 1e-9), raised))
     step, predicted = _step(rules, best, damping)
-    finished = ~retreat & ~(predicted > 1e-5 * best.cost + 1e-14 * before)
+    worthwhile = 1e-5 * best.cost + 3e-3 * jnp.minimum(best.cost, before - best.error) + 1e-14 * before
+    finished = ~retreat & ~(predicted > worthwhile)
     done = finished | ~jnp.isfinite(best.cost) | (search.iterations >= rules.max_iterations)
     trial = jnp.where(done, best.place, jnp.where(retreat, search.trial * _AIM / worst, best.place + step))
     predicted, retreats = jnp.where(retreat, search.predicted, predicted), jnp.where(retreat, search.retreats + 1, 0)

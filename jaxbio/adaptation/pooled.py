@@ -6,26 +6,15 @@ from typing import ClassVar
 import numpy as np
 
 from ..core.errors import listed
-from .batch import Batch
-from .coordinates import Coordinates
-from .descent import Descent, descend
+from . import scouting
+from .pooling import pooled_fit
 from .process import Process
 from .remainder import Remainder
 from .scheme import Batches, Belief, Memory, Scheme, Suggestion, keep_out, search_trouble
-from .search import Correction, Landscape, sobol
+from .search import Correction, Landscape
 
-# The fit expects each value to be off by this fraction of itself, or of the floor's fraction of its peak.
-_MISFIT, _FLOOR = 0.1, 0.05
-_POOR_FIT = 2.0  # mean squared error, in those units, at which other starts are tried
 _GROSS_MISFIT = 0.25  # root mean square error, as a fraction of each variable's peak
-_MOST_SCOUTS = 3
-_TOLERANCE = 1e-6
-
-
-def _sd(batch: Batch) -> np.ndarray:
-    trial = batch.trial
-    sd = np.hypot(_MISFIT * np.maximum(np.abs(trial.values), _FLOOR * trial.peaks), np.nan_to_num(trial.sd))
-    return np.where(sd > 0, sd, np.inf)
+_TOLERANCE = 1e-5
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,7 +26,8 @@ class PooledFit(Scheme):
     - `exploration`: how many standard deviations of the cost the next batch may count in its favour.
     - `factor`: how many times a parameter may grow or shrink.
 
-    While the recommendation stays next to the first batch, up to three scouts are sent to the edge of the radius.
+    Where the campaign comes to rest, up to three scouts test what lies around it, and three more from further out if
+    that is next to the first batch. `exploration=0` sends none.
     """
 
     radius: float = 0.25
@@ -50,42 +40,7 @@ class PooledFit(Scheme):
     _not_negative: ClassVar = ("back_off", "exploration")
 
     def learn(self, process: Process, memory: Memory, batches: Batches) -> Memory:
-        coordinates, used = Coordinates(process, self.factor), []
-        start, first = coordinates.point(memory.theta), memory.theta
-        for number, batch in enumerate(batches, 1):
-            if batch.usable and np.isfinite(batch.trial.errors(batch.trial.predict(first))[1]).all():
-                used.append(batch)
-            elif batch.usable:
-                memory = memory.troubled(f"The model fails on batch {number}, so it is left out. Check its inputs.")
-        scales = [_sd(batch) for batch in used]
-
-        def theta_at(point: np.ndarray) -> np.ndarray:
-            return first if np.array_equal(point, start) else coordinates.theta(point)
-
-        def residuals(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            theta, values, slopes = theta_at(point), [point], [np.eye(len(point))]
-            for batch, sd in zip(used, scales, strict=True):
-                errors, of_errors = batch.trial.errors(batch.trial.predict(theta))
-                values.append(errors / sd)
-                slopes.append(of_errors * coordinates.stretch(theta) / sd[:, None])
-            return np.concatenate(values), np.vstack(slopes)
-
-        def fit(start: np.ndarray) -> Descent:
-            return descend(residuals, start, coordinates.low, coordinates.high, tolerance=1e-4, negligible=0.1)
-
-        best = fit(start)
-        # A fit to the first few batches can end in a valley that later ones cannot pull it out of.
-        doubled = len(used) >= 2 * memory.arrays.get("restarted", 0)
-        if len(start) and doubled and best.cost > _POOR_FIT * sum(map(len, scales)):
-            others = [np.zeros(len(start)), *(3 * sobol(len(start))[1 + len(used) % 50 :][:3] - 1.5)]
-            best = min([best, *map(fit, others)], key=lambda found: found.cost)
-            memory = memory.keeping(restarted=len(used))
-        theta = theta_at(best.point)
-        root = coordinates.stretch(theta)[:, None] * np.linalg.pinv(np.nan_to_num(best.jacobian))
-        memory = memory.but(theta=theta).keeping(covariance=root @ root.T)
-        return self.plan(
-            process, memory.troubled(best.trouble and f"The fit did not converge: {best.trouble}."), batches
-        )
+        return self.plan(process, pooled_fit(process, memory, batches, self.factor), batches)
 
     def _believed(self, process: Process, memory: Memory, remainder: Remainder) -> Belief:
         return Belief(process.model_at(memory.theta), None, lambda at: remainder(at)[0], lambda at: remainder(at)[1])
@@ -122,34 +77,22 @@ class PooledFit(Scheme):
         best, notes = belief.forecast(process, found.point, "recipe"), remainder.notes()
         point, role = found.point, "recipe"
         if remainder.batches and self.exploration:
-            point = landscape.best(self._cautious(remainder, self.exploration), away, _TOLERANCE).point
-        if self._lingers(found.point, remainder.batches):
-            scouts = sum(batch.role == "scout" for batch in batches)
-            scout = self._scout(landscape, remainder, batches) if scouts < _MOST_SCOUTS and self.exploration else None
-            if scout is not None:
-                point, role = scout, "scout"
+            scout = scouting.scout(process, belief, batches, found.point, self.radius, self.back_off)
+            if scout is None:
+                point = landscape.best(self._cautious(remainder, self.exploration), away, _TOLERANCE).point
             else:
-                notes.append(
-                    f"The recommendation has stayed next to the first batch, and {scouts} scouts found nothing better. "
-                    "That may be a local optimum: if you expected more, tell a batch from elsewhere."
-                )
+                point, role = scout, "scout"
+        if scouting.lingers(batches, found.point, self.radius):
+            scouts = sum(batch.role == "scout" for batch in batches)
+            notes.append(
+                f"The recommendation has stayed next to the first batch, after {scouts} scouts. That may be a local "
+                "optimum: if you expected more, tell a batch from elsewhere."
+            )
         memory = memory.but(best=best, pending=(belief.forecast(process, point, role),), notes=tuple(notes))
         memory = memory.keeping(centre=found.point if centre is None else centre)
         return memory.troubled(
             *search_trouble(process, found, best.scores[1:]), *_disagreement(process, memory, remainder)
         )
-
-    def _lingers(self, point: np.ndarray, batches: list[Batch]) -> bool:
-        """Whether neither the recommendation nor any batch but a scout has left the first batch's neighbourhood."""
-        points = np.array([point, *(batch.point for batch in batches if batch.role != "scout")])
-        return len(points) > 3 and bool(np.abs(points - points[1]).max() < self.radius / 2)
-
-    def _scout(self, landscape: Landscape, remainder: Remainder, batches: Batches) -> np.ndarray | None:
-        """Of the scanned recipes that keep the limits, the one farthest from every batch."""
-        scores = landscape.scores + self._cautious(remainder, 0.0)(landscape.points)
-        gaps = np.min([np.linalg.norm(landscape.points - batch.point, axis=1) for batch in batches], axis=0)
-        gaps = np.where((scores[:, 1:] <= 0).all(axis=1) & np.isfinite(scores[:, 0]), gaps, 0.0)
-        return landscape.points[np.argmax(gaps)] if gaps.max() > self.radius / 2 else None
 
     def several(self, process: Process, memory: Memory, batches: Batches, n: int) -> tuple[Suggestion, ...]:
         chosen, remainder = list(memory.pending), Remainder(process, memory, batches)

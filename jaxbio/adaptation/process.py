@@ -44,10 +44,13 @@ def _sides(task: Task, problem: Problem) -> list[tuple[Side, float, bool]]:
     keys, found = iter(limit_keys(task.limits, task.final_limits)), []
     for limits, path in ((task.limits, problem.horizon is not None), (task.final_limits, False)):
         for name, lower, upper, priority in zip(limits.names, *limits.rows[:3], strict=True):
-            # No decision can mend a limit on a given initial state, so it applies from the next check on.
+            # No decision can mend a limit on a given initial state. One on a chosen state is known exactly, and
+            # so is kept apart from the rest of the path, which is uncertain.
             chosen = name in task.decisions.names or name in task.jumping or problem.initial is not None
-            key, ends = next(keys), [(sign, end) for sign, end in ((-1, lower), (1, upper)) if np.isfinite(end)]
-            found += [(Side(key, name, s, path, int(not chosen)), e, priority >= HARD) for s, e in ends if priority > 0]
+            key, spans = next(keys), ["start"] * chosen + ["path"] if path else ["end"]
+            for sign, end in ((-1, lower), (1, upper)):
+                if np.isfinite(end) and priority > 0:
+                    found += [(Side(key, name, sign, span), end, priority >= HARD) for span in spans]
     return found
 
 
@@ -87,10 +90,12 @@ class Process:
         names = self.sides, self.observed, tuple(self.grid.tolist()), self.steady
         self.setting = Setting(task, self.box, *numbers, *names)
         self.no_offset = Offset(np.zeros((len(self.grid), len(self.observed))), np.zeros(len(self.observed), bool))
+        # The relative gain below which a search would chase integration error.
+        self.resolution = float(np.clip(1e4 * self.setting.integrator.rtol**2, 1e-10, 1e-5))
         middle = self.recipe(self.top / 2)
         if self.steady:
             constant_values(middle.inputs)
-        lengths = [len(middle.check_times) - side.first if side.path else 1 for side in self.sides]
+        lengths = [len(middle.check_times) - 1 if side.span == "path" else 1 for side in self.sides]
         self.groups = np.repeat(np.arange(1 + len(lengths)), [1, *lengths])
         if (ends == 0).any():
             # A limit of zero has no size of its own. It takes that of its variable over the range of recipes.
@@ -149,11 +154,16 @@ class Process:
     def scores(self, rows: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(rows, np.flatnonzero(np.diff(self.groups, prepend=-1)), axis=-1)
 
-    def margins(self, scores: np.ndarray, sd: np.ndarray | None = None) -> dict[str, float]:
-        """By limit, the room to its nearer end in the variable's unit; or, given the scores' `sd`, the sd of that."""
-        room, found = -scores[1:] * self.setting.sizes, {}
-        values = room if sd is None else sd[1:] * self.setting.sizes
-        for key in dict.fromkeys(side.key for side in self.sides):
-            own = np.flatnonzero([side.key == key for side in self.sides])
-            found[key] = float(values[own[np.argmin(room[own])]]) + 0.0
-        return found
+    def _by_limit(self) -> dict[str, np.ndarray]:
+        return {side.key: np.flatnonzero([each.key == side.key for each in self.sides]) for side in self.sides}
+
+    def margins(self, scores: np.ndarray) -> dict[str, float]:
+        """By limit, the least room to it in the variable's unit. A start that was not measured is left out."""
+        room = np.where(np.abs(scores[1:]) < 1e-8, 0.0, -scores[1:]) * self.setting.sizes  # without round-off
+        room[np.isnan(room) & np.array([side.span == "start" for side in self.sides], dtype=bool)] = np.inf
+        return {key: float(room[own].min()) for key, own in self._by_limit().items()}
+
+    def margin_sd(self, scores: np.ndarray, sd: np.ndarray) -> dict[str, float]:
+        """By limit, the standard deviation on the side that is most at risk."""
+        risk, spread = (scores + 2 * sd)[1:] * self.setting.sizes, sd[1:] * self.setting.sizes
+        return {key: float(spread[own][np.argmax(risk[own])]) for key, own in self._by_limit().items()}

@@ -25,13 +25,12 @@ from ..simulation.steady import settle
 
 
 class Side(NamedTuple):
-    """One end of a limit. `sign` is 1 for an upper end, and `first` the first check time at which it applies."""
+    """One end of a limit, with `sign` 1 if the upper. Its `span` is the "start", the "path" after it, or the "end"."""
 
     key: str
     name: str
     sign: int
-    path: bool
-    first: int
+    span: str
 
 
 class Offset(NamedTuple):
@@ -112,9 +111,9 @@ class Setting(eqx.Module):
         cost += final.rows.price(final.values(last), final.rows.l1)
         extra = jnp.where(jnp.isfinite(extra) | (np.arange(len(times)) > 0) | self.steady, extra, 0.0)  # 0/0 at t = 0
         cost += extra[0] if self.steady else jnp.trapezoid(extra[:count], times[:count])
-        rows = [cost[None]]
+        rows, spans = [cost[None]], {"start": slice(1), "path": slice(1, None), "end": slice(count - 1, count)}
         for side, end, size in zip(self.sides, self.ends, self.sizes, strict=True):
-            values = variables[side.name][side.first :] if side.path else last[side.name][None]
+            values = variables[side.name][spans[side.span]]
             rows.append(side.sign * (values - end) / size)
         return jnp.concatenate(rows)
 

@@ -12,7 +12,7 @@ from .scheme import Suggestion
 _PURPOSES = {
     "recipe": "",
     "probe": "It is a probe, run to measure a slope.",
-    "scout": "It is a scout, run because the campaign has not left its first batch.",
+    "scout": "It is a scout: it tests the model away from the best recipe, and may well be worse.",
 }
 
 
@@ -46,9 +46,11 @@ class Proposal(Result):
         broken = [
             s.key for s, hard, score in zip(sides, process.hard, scores[1:], strict=True) if hard and score > 1e-4
         ]
-        units = {name: equations.unit_of(model, name) for name in process.box.names} | {"horizon": model.time_unit}
+        units = {
+            name: equations.unit_of(model, name) for name in (*process.box.names, *equations.input_names(model))
+        } | {"horizon": model.time_unit}
         units |= {side.key: equations.unit_of(model, side.name) for side in sides}
-        forecast = float(scores[0]), float(sd[0]), process.margins(scores), process.margins(scores, sd)
+        forecast = float(scores[0]), float(sd[0]), process.margins(scores), process.margin_sd(scores, sd)
         return cls(
             process.decisions(point), *process.instructions(point), *forecast, role, tuple(broken), units, trouble
         )

@@ -1,12 +1,16 @@
 """What the fitted model still misses of the cost and of each limit, over all batches."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from ..core.errors import listed
-from .batch import Reading, Trial
+from .batch import Trial
 from .gaussian_process import GaussianProcess
 from .process import Process
 from .scheme import PRIOR_SD, Batches, Memory
+
+_STACKED = ("measured", "modelled", "of_theta", "noise", "scatter")
 
 
 def _agrees(misses: np.ndarray, noise: np.ndarray) -> bool:
@@ -25,9 +29,8 @@ class Remainder:
         self.batches = [batch for batch in batches if batch.usable]
         readings = [batch.read(memory.theta) for batch in self.batches]
         points, count = np.array([batch.point for batch in self.batches]), 1 + len(process.sides)
-        every = Reading(
-            *map(np.array, zip(*readings or [Trial(process, process.top / 2, None).read(memory.theta)], strict=True))
-        )
+        known = readings or [Trial(process, process.top / 2, None).read(memory.theta)]
+        every = SimpleNamespace(**{name: np.array([getattr(each, name) for each in known]) for name in _STACKED})
         misses = every.measured - every.modelled
         costs = np.abs(np.where(np.isfinite(misses[:, 0]), every.measured[:, 0], 0.0)).max()
         self.units = np.append(costs or np.nan_to_num(np.abs(every.modelled[:, 0])).max() or 1.0, np.ones(count - 1))

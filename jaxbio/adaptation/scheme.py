@@ -127,7 +127,8 @@ class LocalScheme(Scheme):
     """A scheme that corrects the model at the latest batch, and runs the optimum of the result.
 
     Its arrays: `bias` and `slopes` of measured minus modelled scores about the point `centre`; an `offset` on the grid
-    and which outputs it moves `direct`ly; the `multipliers` of the last optimum; the length of the history then, `round`.
+    and which outputs it moves `direct`ly; the `multipliers` of the last optimum; and `round`, the length of the
+    history at that time.
     """
 
     move_limit: float | None = None

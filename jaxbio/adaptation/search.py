@@ -68,7 +68,7 @@ class Landscape:
             merit = merit + 1e6 * (np.linalg.norm(points - centre, axis=1) < 0.99 * radius)
         return np.where(np.isfinite(merit), merit, np.inf)
 
-    def best(self, correction: Correction, keep_out: KeepOut = (), tolerance: float = 1e-10) -> Found:
+    def best(self, correction: Correction, keep_out: KeepOut = (), tolerance: float = 0.0) -> Found:
         """The best point or, if none keeps the limits, the one that breaks them least."""
         start = self.points[np.argmin(self._merit(self.points, self.scores + correction(self.points), keep_out))]
         found = self._refine(start, correction, keep_out, tolerance, elastic=False)
@@ -94,8 +94,12 @@ class Landscape:
                 rows, slopes = rows + added[0], slopes + (added[1 : size + 1] - added[size + 1 :]).T / 2e-6
                 if not np.isfinite(rows).all():  # a wall, from which the line search backs off
                     rows = np.append(np.nanmax(self.scores[:, 0]) + 1e3 * self.unit, np.ones(len(rows) - 1))
-                seen[point.tobytes()] = point, rows, np.where(np.isfinite(slopes), slopes, 0.0)
+                seen[point.tobytes()] = point, rows, np.where(np.isfinite(slopes) & (self.high > self.low), slopes, 0.0)
             return seen[point.tobytes()]
+
+        # SLSQP loses its way on a row that is broken, if only by round-off, and that no decision moves.
+        _, rows, slopes = at(start)
+        allowance = np.where(np.abs(slopes).max(axis=1) < 1e-9, np.maximum(rows, 0) + 1e-8, 0.0)[1:]
 
         def cost(variables: np.ndarray) -> tuple[float, np.ndarray]:
             _, rows, slopes = at(variables)
@@ -103,7 +107,7 @@ class Landscape:
 
         def room(variables: np.ndarray) -> np.ndarray:
             away = [np.sum((variables[:size] - centre) ** 2) - radius**2 for centre, radius in keep_out]
-            return np.append(slacks @ variables[size:] - at(variables)[1][1:], away)
+            return np.append(slacks @ variables[size:] + allowance - at(variables)[1][1:], away)
 
         def of_room(variables: np.ndarray) -> np.ndarray:
             away = [np.append(2 * (variables[:size] - centre), 0 * prices) for centre, _ in keep_out]
@@ -116,7 +120,7 @@ class Landscape:
             method="SLSQP",
             bounds=[*zip(self.low, self.high, strict=True), *[(0.0, None)] * len(prices)],
             constraints=[{"type": "ineq", "fun": room, "jac": of_room}] if len(groups) > 1 or keep_out else [],
-            options={"ftol": tolerance, "maxiter": 60 + 10 * size},
+            options={"ftol": max(tolerance, process.resolution), "maxiter": 60 + 10 * size},
         )
         # SLSQP may end on a worse point than one that it has passed, above all at a kink.
         points, rows = (np.array(part) for part in list(zip(at(result.x), *seen.values(), strict=True))[:2])

@@ -36,7 +36,7 @@ def scanned(theta, slopes, eps_max, absolute):
 def test_reachable_slopes_are_matched_and_the_correction_is_linear():
     match = scanned(THETA, predict(THETA * [1.03, 0.98, 1.05], np)[1], 0.05, False)
     assert np.asarray(match.change) == pytest.approx(THETA * [0.03, -0.02, 0.05], abs=1e-5)
-    assert np.asarray(match.correction) == pytest.approx(derivative() @ match.change, abs=1e-8)
+    assert np.asarray(match.correction) == pytest.approx(derivative() @ np.asarray(match.change), abs=1e-8)
 
 
 @pytest.mark.parametrize("absolute", [False, True])
