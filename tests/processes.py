@@ -64,6 +64,7 @@ def scipy_run(model, x0, ts, inputs, stage_cost=None):
         solution = solve_ivp(
             rates, (start, end), path[-1], "LSODA", args=(SimpleNamespace(**u),), rtol=1e-11, atol=1e-14
         )
+        assert solution.success or end - start < 1e-12, solution.message
         path.append(solution.y[:, -1])
     return dict(zip([*model.states, "cost"], np.array(path)[np.searchsorted(stops, ts)].T, strict=True))
 

@@ -30,13 +30,14 @@ class Action(enum.IntEnum):
 ACTION_FOR_OUTCOME = {
     Outcome.CONVERGED: Action.SOLVED,
     Outcome.ITERATION_LIMIT: Action.UNFINISHED,
+    Outcome.STALLED: Action.UNFINISHED,
     Outcome.INFEASIBLE: Action.INFEASIBLE,
 }
 
 _FALLBACK = "so the rest of the last good plan is applied"
 _MESSAGES = {
     Action.SOLVED: "The plan is optimal.",
-    Action.UNFINISHED: "The optimiser reached max_iterations. Its plan keeps the limits and is applied.",
+    Action.UNFINISHED: "The optimiser stopped before it converged. Its plan keeps the limits and is applied.",
     Action.INFEASIBLE: (
         "No plan keeps every hard limit, so the one that breaks them least is applied. "
         "Use jb.Soft for a limit that noise can push the process over."

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .nodes import NodeResponse
 from .stages import StageResult
 
 
@@ -19,9 +20,7 @@ class Condensed(NamedTuple):
     cost_shift: Any
     path_shift: Any
     final_shift: Any
-    costates: Any
-    node_slopes: Any
-    node_shifts: Any
+    response: NodeResponse
 
 
 def condense(slopes: StageResult, curvatures: StageResult, weights: StageResult, picks: Any, defects: Any) -> Condensed:
@@ -29,7 +28,8 @@ def condense(slopes: StageResult, curvatures: StageResult, weights: StageResult,
 
     `slopes` and `curvatures` are derivatives with respect to each stage's own (state, move, decisions), and `picks`
     maps the variables to its move and decisions. `weights` are those of the Lagrangian, and `defects[k]` is the end of
-    stage k minus the start of the next. Everything has the stages on its first axis.
+    stage k minus the start of the next. The weights of the states are the costates, which the adjoint supplies if they
+    are None. Everything has the stages on its first axis.
     """
     states, variables = defects.shape[1], picks.shape[2]
 
@@ -57,9 +57,14 @@ def condense(slopes: StageResult, curvatures: StageResult, weights: StageResult,
     def weighted(weight: jax.Array, curvature: jax.Array) -> jax.Array:
         return jnp.sum(weight[..., None, None] * curvature, axis=tuple(range(1, weight.ndim)))
 
-    local = sum(jax.tree.map(weighted, weights._replace(state=costates[:, 1]), curvatures))
-    flat = own.reshape(-1, variables + 1)
-    hessian = flat.T @ (local @ own).reshape(flat.shape)
+    local = sum(
+        jax.tree.map(
+            weighted, weights._replace(state=costates[:, 1] if weights.state is None else weights.state), curvatures
+        )
+    )
+    flat, pull = own.reshape(-1, variables + 1), local @ own
+    hessian = flat.T @ pull.reshape(flat.shape)
+    weighted_slopes = slopes._replace(cost=weights.cost[:, None] * slopes.cost)
     path, final = jnp.einsum("kpmz,kzn->kpmn", slopes.path, own), slopes.final[-1] @ own[-1]
     return Condensed(
         jnp.einsum("kz,kzn->n", direct, picks),
@@ -70,7 +75,5 @@ def condense(slopes: StageResult, curvatures: StageResult, weights: StageResult,
         jnp.sum(costates[:, 0] * defects),
         path[..., -1],
         final[:, -1],
-        costates[:, 1],
-        own[:, :states, :-1],
-        own[:, :states, -1],
+        NodeResponse(own[:, :states], pull[:, :states], *(slope[..., :states] for slope in weighted_slopes)),
     )

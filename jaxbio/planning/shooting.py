@@ -11,12 +11,12 @@ import numpy as np
 
 from ..core import parameters
 from ..core.model import Model
-from ..core.units import is_never_negative
 from ..solvers.implicit import differentiable_point
 from ..solvers.program import Expansion, Program, Rows, Values, with_two_derivatives
 from ..solvers.sqp import Solution
 from .condensing import Condensed, condense
 from .layout import Layout
+from .nodes import NodeResponse, costates_after, kept_inside, moved
 from .stages import StageResult, Stages
 
 
@@ -128,14 +128,6 @@ class Shooting(Program):
     def _stage(self, model: Model, index: Any, state: jax.Array, own: jax.Array) -> StageResult:
         return self.stages.run(model, index, state, own[: self.layout.inputs], own[self.layout.inputs :])
 
-    def _kept_inside(self, state: jax.Array) -> jax.Array:
-        """A first guess for a node: within the path limits, which is what lets multiple shooting tame a runaway."""
-        limits = self.stages.task.limits
-        ends = dict(zip(limits.names, zip(limits.rows.lower, limits.rows.upper, strict=True), strict=True))
-        return jnp.stack(
-            [jnp.clip(x, *ends[name]) if name in ends else x for name, x in zip(self.model.states, state, strict=True)]
-        )
-
     def evaluate(self, point: jax.Array, nodes: Any = None, fresh: Any = True) -> Values:
         layout = self.layout
         given = jnp.zeros((layout.scenarios, layout.stages, len(self.model.states))) if nodes is None else nodes[0]
@@ -144,7 +136,7 @@ class Shooting(Program):
             def advance(state: jax.Array, stage: Any) -> Any:
                 index, own, node = stage
                 if self.multiple and nodes is not None:
-                    state = jnp.where(fresh, self._kept_inside(state), node)
+                    state = jnp.where(fresh, kept_inside(self.model, self.stages.task.limits, state), node)
                 result = self._stage(model, index, state, own)
                 return result.state, (state, result)
 
@@ -168,9 +160,7 @@ class Shooting(Program):
         through_costs = jax.jacfwd(lambda costs: jnp.append(*self._direct(point, costs)))(costs)
         direct_weights = jnp.concatenate([jnp.ones(1), *(group.ravel() for group in of_rest)])
 
-        def scenario(
-            model: Model, index: Any, starts: Any, defects: Any, cost: Any, path: Any, final: Any
-        ) -> Condensed:
+        def scenario(model: Model, index: Any, starts: Any, defects: Any, weights: StageResult) -> Condensed:
             def derivatives(stage: Any, state: jax.Array, own: jax.Array) -> Any:
                 def run(both: jax.Array) -> StageResult:
                     return self._stage(model, stage, both[: len(state)], both[len(state) :])
@@ -181,46 +171,51 @@ class Shooting(Program):
             slopes, curvatures = jax.lax.map(
                 lambda stage: derivatives(*stage), (np.arange(layout.stages), starts, point[index])
             )
-            weights = StageResult(None, jnp.full(layout.stages, cost), path, jnp.tile(final, (layout.stages, 1)))
             return condense(slopes, curvatures, weights, jax.nn.one_hot(index, n), defects)
 
-        each = self.each_scenario(
-            scenario, layout.stage_index(), starts, values.defects, direct_weights @ through_costs, of_path, of_final
+        of_cost, of_final = (
+            jnp.repeat(w[:, None], layout.stages, 1) for w in (direct_weights @ through_costs, of_final)
         )
+        weights = StageResult(values.costates if self.multiple else None, of_cost, of_path, of_final)
+        each = self.each_scenario(scenario, layout.stage_index(), starts, values.defects, weights)
         slopes, shifts = slopes + through_costs @ each.gradient, through_costs @ each.cost_shift
         sizes = jnp.max(jnp.abs(starts), axis=1, keepdims=True)
         return Expansion(
-            slopes[0] + jnp.sum(each.gradient_shift, axis=0),
+            slopes[0],
             jnp.concatenate([each.path.reshape(-1, n), each.final.reshape(-1, n), slopes[1:]]),
             curvatures[0] + jnp.sum(each.hessian, axis=0),
             shifts[0],
             jnp.concatenate([each.path_shift.ravel(), each.final_shift.ravel(), shifts[1:]]),
-            each.costates,
+            jnp.sum(each.gradient_shift, axis=0),
             jnp.where(sizes > 0, sizes, 1.0),
-            (each.node_slopes, each.node_shifts) if self.multiple else None,
+            each.response if self.multiple else None,
         )
 
     def moved_nodes(self, values: Values, expansion: Expansion, step: jax.Array, fraction: Any) -> Any:
         if not self.multiple:
             return None
-        (starts, costs), (slopes, shifts) = values.nodes, expansion.node_response
-        moved = starts + slopes @ step + fraction * shifts
-        # A linear prediction must not carry a concentration across zero, where the kinetics have their poles.
-        guarded = np.array([[[is_never_negative(unit) for unit in self.model.states.values()]]])
-        arriving = starts + jnp.roll(values.defects, 1, axis=1)
-        floor = jnp.where(guarded & (arriving >= 0), 0.1 * jnp.minimum(starts, arriving), -jnp.inf)
-        return jnp.maximum(moved, floor), costs
+        starts, costs = values.nodes
+        return moved(self.model, expansion.node_response, starts, values.defects, step, fraction), costs
+
+    def costates(self, expansion: Expansion, step: jax.Array, multipliers: jax.Array) -> Any:
+        return (
+            costates_after(expansion.node_response, step, *self.row_groups(multipliers)[:2]) if self.multiple else 0.0
+        )
 
     def blank(self, point: jax.Array) -> tuple[Values, Expansion]:
         values, expansion = super().blank(point)
-        nodes = jnp.zeros((self.layout.scenarios, self.layout.stages, len(self.model.states)))
-        response = (jnp.zeros((*nodes.shape, len(point))), nodes) if self.multiple else None
-        return (
-            values._replace(nodes=(nodes, jnp.zeros(len(nodes))), defects=nodes),
-            expansion._replace(
-                row_shift=values.rows, costates=nodes, node_sizes=nodes[:, :1] + 1, node_response=response
-            ),
+        nodes, shapes = (
+            jnp.zeros((self.layout.scenarios, self.layout.stages, len(self.model.states))),
+            self.row_shapes(),
         )
+        values = values._replace(nodes=(nodes, jnp.zeros(len(nodes))), defects=nodes)
+        expansion = expansion._replace(
+            gradient_shift=expansion.gradient, row_shift=values.rows, node_sizes=nodes[:, :1] + 1
+        )
+        if not self.multiple:
+            return values, expansion
+        response = NodeResponse.blank(nodes.shape, len(point), shapes[0], shapes[1][1])
+        return values._replace(costates=nodes), expansion._replace(node_response=response)
 
 
 def _evaluation(program: Shooting, point: jax.Array) -> tuple[jax.Array, jax.Array]:

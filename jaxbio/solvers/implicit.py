@@ -37,7 +37,7 @@ def _tangent(primals: tuple, tangents: tuple, *, evaluation: Evaluation) -> tupl
             cost, rows = evaluation(program, point)
             return cost + multipliers @ rows, rows
 
-        gradient, rows = jax.grad(lagrangian, has_aux=True)(point)
+        gradient, rows = jax.jacfwd(lagrangian, has_aux=True)(point)
         ends, (low, high) = program.limits(), program.bounds()
         return gradient / size, rows - jnp.where(multipliers > 0, ends.upper, ends.lower), jnp.where(on_low, low, high)
 

@@ -46,12 +46,13 @@ class Values(NamedTuple):
     rows: Any
     nodes: Any = None
     defects: Any = 0.0
+    costates: Any = 0.0  # the multipliers of the defects, which the solver fills in
 
 
 class Expansion(NamedTuple):
     """Derivatives at a point. The Hessian is that of the cost plus the multipliers times the rows.
 
-    `cost_shift` and `row_shift` are what closing the defects adds, and `costates` is its cost per unit of each.
+    Each `shift` is what closing the defects adds.
     """
 
     gradient: Any
@@ -59,7 +60,7 @@ class Expansion(NamedTuple):
     hessian: Any
     cost_shift: Any = 0.0
     row_shift: Any = 0.0
-    costates: Any = 0.0
+    gradient_shift: Any = 0.0
     node_sizes: Any = 1.0
     node_response: Any = None
 
@@ -84,11 +85,15 @@ class Program(eqx.Module):
         """The nodes after `step`, which closes this `fraction` of the defects."""
         return values.nodes
 
+    def costates(self, expansion: Expansion, step: jax.Array, multipliers: jax.Array) -> Any:
+        """The multipliers of the defects that go with this solution of the subproblem."""
+        return 0.0
+
     def blank(self, point: jax.Array) -> tuple[Values, Expansion]:
         """Zeros with the shapes of `evaluate` and `expand`."""
         n, m, zero = len(point), len(self.limits().lower), jnp.zeros(())
         expansion = Expansion(jnp.zeros(n), jnp.zeros((m, n)), jnp.zeros((n, n)), zero, zero, zero, zero + 1)
-        return Values(zero, jnp.zeros(m), None, zero), expansion
+        return Values(zero, jnp.zeros(m), None, zero, zero), expansion
 
 
 def with_two_derivatives(function: Any, point: jax.Array) -> tuple[jax.Array, jax.Array]:

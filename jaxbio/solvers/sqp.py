@@ -26,7 +26,8 @@ class Outcome(enum.IntEnum):
     BLOCKED = 2
     INFEASIBLE = 3
     NOT_FINITE = 4
-    RUNNING = 5
+    STALLED = 5
+    RUNNING = 6
 
 
 REASONS = {
@@ -35,6 +36,10 @@ REASONS = {
     Outcome.BLOCKED: (
         "The optimiser did not converge: the model fails, or has no finite derivative, just beyond this point. "
         "Add a limit or narrow the bounds to keep it where the model holds."
+    ),
+    Outcome.STALLED: (
+        "The optimiser did not converge: no step improves the cost, although it still has a steep slope. The cost may "
+        "have a kink or a jump here, or the process may be too unstable to plan over so long a horizon."
     ),
     Outcome.INFEASIBLE: "No point was found that keeps every limit.",
     Outcome.NOT_FINITE: (
@@ -65,6 +70,7 @@ class _Search(NamedTuple):
     last: Any
     gain: Any
     multipliers: Any
+    costates: Any
     row_weights: Any
     defect_weights: Any
 
@@ -105,7 +111,8 @@ def _subproblem(program: Program, best: Solution, damping: Any, rows: jax.Array)
     """In units of the cost's size."""
     limits, (low, high), expansion, size = program.limits(), program.bounds(), best.expansion, best.size
     l1, multipliers = limits.priority + limits.l1 / size + 1e-10, best.multipliers / size
-    force = expansion.gradient / size + multipliers @ expansion.jacobian
+    gradient = (expansion.gradient + expansion.gradient_shift) / size
+    force = gradient + multipliers @ expansion.jacobian
     held = (best.point <= low + 1e-9) & (force >= 0) | (best.point >= high - 1e-9) & (force <= 0)
     active = (jnp.abs(multipliers) > 1e-8) & (jnp.abs(multipliers) < 0.99 * l1)
     hessian = expansion.hessian / size + 1e-10 * jnp.eye(len(force))
@@ -113,7 +120,7 @@ def _subproblem(program: Program, best: Solution, damping: Any, rows: jax.Array)
     reach = 10 * jnp.maximum(jnp.abs(best.point), 1.0)
     return Quadratic(
         hessian + damping * jnp.eye(len(force)),
-        expansion.gradient / size,
+        gradient,
         jnp.maximum(low - best.point, -reach),
         jnp.minimum(high - best.point, reach),
         expansion.jacobian,
@@ -124,22 +131,27 @@ def _subproblem(program: Program, best: Solution, damping: Any, rows: jax.Array)
     )
 
 
-def _new_search(limits: Rows, state: _State, step: Any, multipliers: Any, curvature: Any, tolerance: Any) -> _Search:
-    best, expansion = state.best, state.best.expansion
+def _new_search(
+    program: Program, state: _State, step: Any, multipliers: Any, curvature: Any, tolerance: Any
+) -> _Search:
+    best, expansion, limits = state.best, state.best.expansion, program.limits()
+    costates = program.costates(expansion, step, multipliers)
     # The merit function charges little more than the multipliers: a higher price would cut short every curved step.
     needed = 1.5 * jnp.abs(multipliers)
     needed = jnp.maximum(needed, 0.1 * jnp.max(needed, initial=1e-2 * best.size))
     row_weights = jnp.maximum(needed, (needed + state.search.row_weights) / 2)
     row_weights = jnp.minimum(row_weights, limits.priority * best.size + limits.l1)
     rows = best.values.rows + expansion.row_shift + expansion.jacobian @ step
-    cost_change = expansion.cost_shift + step @ expansion.gradient + curvature / 2
+    cost_change = expansion.cost_shift + step @ (expansion.gradient + expansion.gradient_shift) + curvature / 2
     gain = limits.price(best.values.rows, row_weights) - limits.price(rows, row_weights) - cost_change
     defects = jnp.abs(best.values.defects) / expansion.node_sizes
-    prices = 1.5 * jnp.abs(expansion.costates) * expansion.node_sizes + 1e-3 * best.size
+    prices = 1.5 * jnp.abs(costates) * expansion.node_sizes + 1e-3 * best.size
     shortfall = jnp.maximum(-gain - 0.7 * jnp.sum(prices * defects), 0.0)
     prices += jnp.where(jnp.sum(defects) > feasibility_tolerance(), 2 * shortfall / jnp.sum(defects), 0.0)
     gain, defect_weights = gain + jnp.sum(prices * defects), prices / expansion.node_sizes
-    search = _Search(step, jnp.zeros_like(step), 1.0, False, False, gain, multipliers, row_weights, defect_weights)
+    search = _Search(
+        step, jnp.zeros_like(step), 1.0, False, False, gain, multipliers, costates, row_weights, defect_weights
+    )
 
     resolution = _resolution(limits, best, search, tolerance)
     mending = jnp.max(limits.excess(best.values.rows) - limits.excess(rows), initial=jnp.max(defects))
@@ -189,6 +201,9 @@ def solve_program(
         move = search.fraction * (search.step + search.fraction * search.bend)
         point = jnp.clip(best.point + move, low, high)
         trial = program.evaluate(point, program.moved_nodes(best.values, best.expansion, move, search.fraction), first)
+        trial = trial._replace(
+            costates=best.values.costates + search.fraction * (search.costates - best.values.costates)
+        )
         trial = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), trial, best.values)
         finite = jnp.isfinite(trial.cost + jnp.sum(trial.rows) + jnp.sum(trial.defects))
         gain = _merit(limits, search, best.values) - _merit(limits, search, trial)
@@ -203,11 +218,16 @@ def solve_program(
         exhausted = ~accepted & ~correcting & ((search.fraction < 3 * _SHORTEST_FRACTION) | (search.gain <= 0))
         blocked = ~finite & (search.last | exhausted & negligible)
         over = search.last | (accepted | exhausted) & (best.iterations >= max_iterations)
-        outcome = jnp.select(
-            [first & ~finite, blocked, search.last, over],
-            [int(Outcome.NOT_FINITE), int(Outcome.BLOCKED), int(Outcome.CONVERGED), int(Outcome.ITERATION_LIMIT)],
-            int(Outcome.RUNNING),
-        ).astype(best.outcome.dtype)
+        slope = state.damping * best.size * jnp.sum(jnp.abs(search.step))
+        steep = (state.damping > 1.0) & (slope > 10 * resolution / tolerance)
+        endings = {
+            Outcome.NOT_FINITE: first & ~finite,
+            Outcome.BLOCKED: blocked,
+            Outcome.STALLED: search.last & steep,
+            Outcome.CONVERGED: search.last,
+            Outcome.ITERATION_LIMIT: over,
+        }
+        outcome = jnp.select([*endings.values()], [*map(int, endings)], int(Outcome.RUNNING)).astype(best.outcome.dtype)
 
         trusted = jnp.where(search.last, 1.0, search.fraction)
         blended = best.multipliers + trusted * (search.multipliers - best.multipliers)
@@ -232,7 +252,7 @@ def solve_program(
             subproblem = _subproblem(program, best, state.damping, rows)
             step, multipliers = solve_quadratic(subproblem)
             curvature = best.size * (step @ subproblem.hessian @ step - state.damping * step @ step)
-            fresh = _new_search(limits, state, step, multipliers * best.size, curvature, tolerance)
+            fresh = _new_search(program, state, step, multipliers * best.size, curvature, tolerance)
             bent = state.search._replace(bend=step - state.search.step)
             search = select(correcting, bent, fresh)
             return state._replace(best=best._replace(iterations=best.iterations + ~correcting), search=search)
@@ -243,7 +263,9 @@ def solve_program(
     best = blank_solution(program, start)
     best = best if multipliers is None else best._replace(multipliers=multipliers)
     still, one, no = jnp.zeros_like(start), jnp.ones(()), jnp.asarray(False)
-    search = _Search(still, still, one, no, no, one, best.multipliers, best.values.rows, best.values.defects)
+    search = _Search(
+        still, still, one, no, no, one, best.multipliers, best.values.costates, best.values.rows, best.values.defects
+    )
     state = _State(best, search, one, jnp.full(_PATIENCE, jnp.inf))
     best = jax.lax.while_loop(lambda state: state.best.outcome == int(Outcome.RUNNING), advance, state).best
     infeasible = ~is_feasible(limits, best) & (best.outcome == int(Outcome.CONVERGED))

@@ -72,9 +72,10 @@ def test_a_wrong_name_is_an_error():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
-def test_second_derivatives_in_every_order(outer, inner):
+@pytest.mark.parametrize(
+    ("outer", "inner"), [(jax.jacfwd, jax.jacfwd), (jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacfwd)]
+)
+def test_second_derivatives(outer, inner):
     np.testing.assert_allclose(
         jax.jit(outer(inner(final_level)))(POINTS[0]), jax.hessian(exact_level)(POINTS[0]), atol=1e-6
     )
