@@ -14,19 +14,21 @@ from .layout import Layout
 from .stages import Stages
 from .task import Box, Task
 
-_FAMILIES = 4
-_MEMBERS = 24
+FAMILIES = 6
+_MEMBERS = 16
 
 
 def _shape(family: int, clock: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A profile between 0 and 1: level, exponential, one switch, or four random steps."""
-    if family == 0:
+    """A profile between 0 and 1: level, rising, one switch, four random steps, falling, or level again."""
+    if family in (0, 5):
         return np.ones_like(clock)
     if family == 1:
         return np.exp(rng.uniform(1.0, 6.0) * (clock - 1))
     if family == 2:
         return ((clock < rng.uniform(0.1, 0.9)) == (rng.random() < 0.5)) * 0.98 + 0.02
-    return rng.random(4)[(4 * clock).astype(int)]
+    if family == 3:
+        return rng.random(4)[(4 * clock).astype(int)]
+    return np.exp(-rng.uniform(1.0, 6.0) * clock)
 
 
 def candidate_box(box: Box, shapes: Any, amplitudes: Any) -> jax.Array:
@@ -46,12 +48,15 @@ def amplitudes(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
 def candidates(task: Task, layout: Layout, groups: int) -> jax.Array:
     """`groups` sets of points, each of one family of shapes, or a single set of all. The same at every call."""
     rng = np.random.default_rng(0)
-    count = max(groups, _FAMILIES) if groups == 1 else groups
+    count = max(groups, FAMILIES) if groups == 1 else groups
     clock = (np.arange(layout.stages) + 0.5) / layout.stages
     shapes = np.ones((count, _MEMBERS, layout.stages, layout.inputs))
     for group, member, column in np.ndindex(count, _MEMBERS, layout.inputs):
-        shapes[group, member, :, column] = _shape(group % _FAMILIES, clock, rng)
+        shapes[group, member, :, column] = _shape(group % FAMILIES, clock, rng)
     sizes = amplitudes(rng, (count, _MEMBERS, 1, layout.inputs))
+    # The cheapest candidates tend to share a basin, so the last two families are kept to the upper half of the bounds.
+    bold = np.arange(count) % FAMILIES >= 4
+    sizes[bold] = rng.uniform(0.5, 1.0, sizes[bold].shape)
     shapes[0, 0], sizes[0, :2] = 0.5, 1.0
     shapes[0, 2] = 0.0
     moves = candidate_box(task.planned, shapes, sizes)

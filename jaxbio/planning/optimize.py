@@ -19,7 +19,7 @@ from ..simulation.integrator import Integrator, as_integrator
 from ..solvers.multistart import best_of, promising
 from ..solvers.program import HARD
 from ..solvers.sqp import Outcome, Solution, blank_solution, is_feasible
-from .guesses import candidates, checked_guess, guessed_point
+from .guesses import FAMILIES, candidates, checked_guess, guessed_point
 from .layout import Layout
 from .plan import LIMIT_TOLERANCE, Plan, limit_keys
 from .problem import Problem
@@ -29,7 +29,9 @@ from .shooting import Shooting, Tail, differentiable_solution
 from .stages import Stages
 from .task import bind
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 7
+# Every start gets this many iterations, and only the best goes on.
+_TRIAL_ITERATIONS = 30
 
 
 class _Round(NamedTuple):
@@ -48,38 +50,40 @@ def _with(program: Shooting, settings: tuple[Any, Tail | None]) -> Shooting:
 
 
 def _search(program: Shooting, starts: jax.Array, max_iterations: Any) -> tuple[Solution, Any]:
-    """The first round tries every start on the mean cost. Later ones turn to the tail and add margins."""
+    """The first round tries every start on the mean cost. Later ones finish the best, and add the tail and margins."""
 
     def solve(last: _Round) -> _Round:
         first, (margins, tail) = last.number == 0, last.next_settings
+        brief = first & (len(starts) > 1) & (max_iterations > _TRIAL_ITERATIONS)
         found = best_of(
             _with(program, last.next_settings),
             last.starts,
             jnp.where(first, len(starts), 1),
-            max_iterations=max_iterations,
+            max_iterations=jnp.where(brief, _TRIAL_ITERATIONS, max_iterations),
         )
+        unfinished = brief & (found.outcome == int(Outcome.ITERATION_LIMIT))
         converged = found.outcome == int(Outcome.CONVERGED)
         turned = False if tail is None else tail.active & ~last.settings[1].active  # type: ignore[union-attr]
+        unsolved = last.solution.outcome != int(Outcome.CONVERGED)
         found = found._replace(iterations=found.iterations + last.solution.iterations)
         solution, settings = select(
-            first | turned | converged, (found, last.next_settings), (last.solution, last.settings)
+            first | turned | converged | unsolved, (found, last.next_settings), (last.solution, last.settings)
         )
         again, point = jnp.asarray(False), found.point
         if program.stages.task.limits.names:
             beyond = overshoot(program, program.each_scenario(lambda model: replay(program, point, model).path))
-            again, margins = jnp.max(beyond) > LIMIT_TOLERANCE / 10, margins + beyond
+            again, margins = jnp.max(beyond) > LIMIT_TOLERANCE / 10, margins + jnp.where(converged, beyond, 0.0)
         if tail is not None:
             costs = found.values.nodes[1]
             size = jnp.where(first, jnp.max(jnp.abs(costs)) + 1e-300, tail.size)
             point = jnp.where(first, point.at[-1].set(jnp.max(costs) / size), point)
             again, tail = again | first, Tail(tail.count, size, jnp.asarray(True))
-        again &= converged & (last.number + 1 < _MOST_ROUNDS)
+        again = (again & converged | unfinished) & (last.number + 1 < _MOST_ROUNDS)
         return _Round(solution, settings, (margins, tail), last.starts.at[0].set(point), last.number + 1, again)
 
     settings = program.margins, program.tail
     last = _Round(blank_solution(program, starts[0]), settings, settings, starts, jnp.int32(0), jnp.asarray(True))
-    repeats = program.stages.task.limits.names or program.tail is not None
-    last = jax.lax.while_loop(lambda last: last.again, solve, last) if repeats else solve(last)
+    last = jax.lax.while_loop(lambda last: last.again, solve, last)
     return last.solution, last.settings
 
 
@@ -166,7 +170,7 @@ def optimize(
 ) -> Plan:
     """Solve `problem` for `model` from the state `x0` at `t0`, with each planned input constant on `intervals` steps.
 
-    - `starts`: how many local searches to run, each from the best of 24 candidate feeds. The default is 4, or 1 with
+    - `starts`: how many local searches to run, each from the best of 16 candidate feeds. The default is 6, or 1 with
       a `guess` or `scenarios`. `guess` is an earlier plan, or a dict of inputs and decisions.
     - `shooting`: "multiple" also treats the state at each step as unknown, which suits an unstable process.
     - `checks`: how often in each interval the path limits are imposed. The replay looks four times as often, and the
@@ -195,7 +199,7 @@ def optimize(
         margins=np.zeros((2, intervals, len(task.limits.names))),
         multiple=shooting == "multiple",
     )
-    starts = count((4 if guess is None and scenarios is None else 1) if starts is None else starts, "starts")
+    starts = count((FAMILIES if guess is None and scenarios is None else 1) if starts is None else starts, "starts")
     plan = _optimize(program, guess, starts, np.int32(count(max_iterations, "max_iterations")))
     announce(plan, worrying=not is_traced(plan) and bool(plan.trajectory.negative))
     return plan

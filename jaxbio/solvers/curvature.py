@@ -27,3 +27,17 @@ def convexified(hessian: jax.Array, held: Any, active_rows: jax.Array) -> jax.Ar
 
     convex = jnp.isfinite(cholesky(walls(hessian, normals))[-1, -1])
     return jax.lax.cond(convex, lambda: hessian, mirrored)
+
+
+def learned(hidden: jax.Array, step: jax.Array, unexplained: jax.Array, trusted: Any) -> jax.Array:
+    """Update the curvature that the Hessian cannot see, from the change of the gradient that it left `unexplained`.
+
+    A `minimum` in a rate law bends the cost where the run crosses it, yet has no second derivative on either side.
+    This is a BFGS update of the missing part. It fades wherever the Hessian is `trusted`, as on any smooth problem.
+    """
+    expected, measured = hidden @ step, step @ unexplained
+    assumed = step @ expected
+    real = (measured > 0.01 * jnp.linalg.norm(step) * jnp.linalg.norm(unexplained)) & ~trusted
+    forgotten = jnp.outer(expected, expected) / jnp.where(assumed > 0, assumed, jnp.inf)
+    relearned = hidden - forgotten + jnp.outer(unexplained, unexplained) / jnp.where(real, measured, 1.0)
+    return jnp.where(real, relearned, 0.7 * (hidden - 0.8 * forgotten))

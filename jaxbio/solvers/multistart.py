@@ -32,7 +32,11 @@ def _is_better(limits: Rows, new: Solution, old: Solution) -> Any:
     def score(solution: Solution) -> jax.Array:
         values = solution.values
         excess = jnp.maximum(limits.excess(values.rows) - 10 * feasibility_tolerance(), 0.0)
-        total = values.cost + limits.price(values.rows, limits.l1) + size * jnp.sum(limits.priority * excess)
+        # A search that was cut short is still on its way to the limits, which will cost what its multipliers say.
+        cut_short = solution.outcome == int(Outcome.ITERATION_LIMIT)
+        prices = jnp.where(cut_short, 2 * jnp.max(jnp.abs(solution.multipliers), initial=0.0), size * limits.priority)
+        prices = jnp.where(limits.priority > 0, prices, 0.0)
+        total = values.cost + limits.price(values.rows, limits.l1) + jnp.sum(prices * excess)
         # Among results that are as good as equal, one that converged wins.
         total += jnp.where(solution.outcome == int(Outcome.CONVERGED), 0.0, 1e-4 * jnp.abs(total))
         usable = jnp.isfinite(total) & (solution.outcome != int(Outcome.NOT_FINITE))

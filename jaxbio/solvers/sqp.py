@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ..core.arrays import select
-from .curvature import convexified
+from .curvature import convexified, learned
 from .program import Expansion, Program, Rows, Values
 from .quadratic import Quadratic, solve_quadratic
 
@@ -80,6 +80,7 @@ class _State(NamedTuple):
     search: _Search
     damping: Any
     recent_gains: Any
+    hidden_curvature: Any
 
 
 def feasibility_tolerance() -> float:
@@ -107,8 +108,9 @@ def _resolution(limits: Rows, best: Solution, search: _Search, tolerance: Any) -
     return tolerance * (jnp.abs(best.values.cost) + penalty + 1e-3 * best.size)
 
 
-def _subproblem(program: Program, best: Solution, damping: Any, rows: jax.Array) -> Quadratic:
+def _subproblem(program: Program, state: _State, rows: jax.Array) -> Quadratic:
     """In units of the cost's size."""
+    best = state.best
     limits, (low, high), expansion, size = program.limits(), program.bounds(), best.expansion, best.size
     l1, multipliers = limits.priority + limits.l1 / size + 1e-10, best.multipliers / size
     gradient = (expansion.gradient + expansion.gradient_shift) / size
@@ -119,7 +121,7 @@ def _subproblem(program: Program, best: Solution, damping: Any, rows: jax.Array)
     hessian = convexified(hessian, held, jnp.where(active[:, None], expansion.jacobian, 0.0))
     reach = 10 * jnp.maximum(jnp.abs(best.point), 1.0)
     return Quadratic(
-        hessian + damping * jnp.eye(len(force)),
+        hessian + state.hidden_curvature / size + state.damping * jnp.eye(len(force)),
         gradient,
         jnp.maximum(low - best.point, -reach),
         jnp.minimum(high - best.point, reach),
@@ -142,7 +144,9 @@ def _new_search(
     row_weights = jnp.maximum(needed, (needed + state.search.row_weights) / 2)
     row_weights = jnp.minimum(row_weights, limits.priority * best.size + limits.l1)
     rows = best.values.rows + expansion.row_shift + expansion.jacobian @ step
-    cost_change = expansion.cost_shift + step @ (expansion.gradient + expansion.gradient_shift) + curvature / 2
+    cost_change = (
+        expansion.cost_shift + step @ (expansion.gradient + expansion.gradient_shift) + jnp.maximum(curvature, 0.0) / 2
+    )
     gain = limits.price(best.values.rows, row_weights) - limits.price(rows, row_weights) - cost_change
     defects = jnp.abs(best.values.defects) / expansion.node_sizes
     prices = 1.5 * jnp.abs(costates) * expansion.node_sizes + 1e-3 * best.size
@@ -162,12 +166,20 @@ def _new_search(
     return search._replace(last=(small | stalled) & (mending <= feasibility_tolerance()))
 
 
-def _expanded(program: Program, state: _State, first: Any, warm: Any) -> _State:
+def _expanded(program: Program, state: _State, move: jax.Array, first: Any, warm: Any) -> _State:
     best = state.best
     expansion = program.expand(best.point, best.values, best.multipliers)
     expansion = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), expansion, best.expansion)
     # A root has no curvature at zero, and the damping can stand in for it.
     expansion = expansion._replace(hessian=jnp.where(jnp.isfinite(expansion.hessian), expansion.hessian, 0.0))
+    before = best.expansion
+    change = expansion.gradient - before.gradient + best.multipliers @ (expansion.jacobian - before.jacobian)
+    explained = (expansion.hessian + before.hessian) @ move / 2
+    # Closing defects changes the gradient too, and says nothing about curvature.
+    trusted = (move @ (change - explained) <= 0.5 * jnp.abs(move @ explained)) | first | (before.cost_shift != 0)
+    hidden = learned(state.hidden_curvature, move, change - explained, trusted)
+    # What has been learned no longer needs damping.
+    state = state._replace(hidden_curvature=hidden, damping=jnp.where(trusted, 1.0, 0.3) * state.damping)
     size = jnp.abs(best.values.cost) + jnp.sum(jnp.abs(expansion.gradient))
     size = jnp.where(size > 0, jnp.maximum(size, jnp.where(first, 0.0, 0.1 * best.size)), best.size)
     opening = jnp.where(warm, 1e-2, 10.0) * jnp.max(jnp.abs(expansion.gradient)) / size
@@ -240,16 +252,17 @@ def solve_program(
             best,
             search._replace(fraction=jnp.where(correcting, 1.0, 0.3 * search.fraction), corrected=jnp.asarray(True)),
             *select(finished, (_next_damping(state, accepted, gain), recent), (state.damping, state.recent_gains)),
+            state.hidden_curvature,
         )
         running = outcome == int(Outcome.RUNNING)
-        state = jax.lax.cond(running & accepted, lambda: _expanded(program, state, first, warm), lambda: state)
+        state = jax.lax.cond(running & accepted, lambda: _expanded(program, state, move, first, warm), lambda: state)
 
         def resolved() -> _State:
             best = state.best
             rows = jnp.where(
                 correcting, trial.rows - best.expansion.jacobian @ move, best.values.rows + best.expansion.row_shift
             )
-            subproblem = _subproblem(program, best, state.damping, rows)
+            subproblem = _subproblem(program, state, rows)
             step, multipliers = solve_quadratic(subproblem)
             curvature = best.size * (step @ subproblem.hessian @ step - state.damping * step @ step)
             fresh = _new_search(program, state, step, multipliers * best.size, curvature, tolerance)
@@ -266,7 +279,7 @@ def solve_program(
     search = _Search(
         still, still, one, no, no, one, best.multipliers, best.values.costates, best.values.rows, best.values.defects
     )
-    state = _State(best, search, one, jnp.full(_PATIENCE, jnp.inf))
+    state = _State(best, search, one, jnp.full(_PATIENCE, jnp.inf), best.expansion.hessian)
     best = jax.lax.while_loop(lambda state: state.best.outcome == int(Outcome.RUNNING), advance, state).best
     infeasible = ~is_feasible(limits, best) & (best.outcome == int(Outcome.CONVERGED))
     return best._replace(outcome=jnp.where(infeasible, int(Outcome.INFEASIBLE), best.outcome))
