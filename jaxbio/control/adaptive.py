@@ -1,0 +1,205 @@
+"""`AdaptiveMPC`: economic model predictive control that corrects its model while it runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import equations, parameters
+from ..core.arrays import floats, is_traced, positive
+from ..core.compiling import compiled, is_transformed
+from ..core.errors import JaxbioError, check_names, listed, warn
+from ..core.model import Model
+from ..estimation.observers.observer import reading
+from ..planning.problem import Problem
+from ..planning.task import Box
+from ..simulation.integrator import Integrator
+from .adaptive_discrepancy import FittedDiscrepancy
+from .adaptive_planner import Planner
+from .adaptive_scheme import Adaptation, Belief
+from .adaptive_state import AdaptiveInfo, AdaptiveState, Learned
+from .adaptive_window import Evidence, Window
+from .controller import Controller
+
+_PLAN_TOLERANCE = 1e-5
+_DITHER = 0.02  # of an input's range, where the adaptation needs one
+
+
+def _amplitudes(dither: Any, planned: Box, needed: bool) -> Any:
+    if dither is None:
+        dither = dict(zip(planned.names, _DITHER * (planned.high - planned.low), strict=True)) if needed else {}
+        if not is_traced(dither) and (unbounded := [name for name, size in dither.items() if np.isinf(size)]):
+            raise JaxbioError(
+                f"Gradient matching needs a dither. Give one for {listed(unbounded)}, or both its bounds."
+            )
+    dither = dither if isinstance(dither, Mapping) else dict.fromkeys(planned.names, dither)
+    check_names(dither, planned.names, "planned input", "dither")
+    return floats(
+        [positive(dither.get(name, 0.0), f"dither[{name!r}]", or_zero=True) for name in planned.names], "dither"
+    )
+
+
+class AdaptiveMPC(Controller):
+    """At each sample: adapt the model to the recent measurements, plan with it as `NMPC` does, and add a dither.
+
+    - `adaptation`: `FittedDiscrepancy()`, `EstimationOnly()`, `GradientMatching()`, or None to learn nothing.
+    - `dither`: the amplitude of a square wave on each input. That of the first changes sign at every sample, that of
+      the second at every other, then every fourth. The plan leaves room for it within the bounds and any `rate_limit`.
+      By default it is 2% of the input's range if the adaptation needs one, and else zero.
+    - `first`: the inputs of the first sample, in place of a plan that is made before anything is learnt.
+    - `integrator`: for the fits and the plans. By default it is only as accurate as each needs.
+    - `options`: those of `NMPC`, such as `moves`, `move_penalty` and `u0`.
+
+    `step` needs every state in `y`, with NaN for a lost one. Outputs in `y` are fitted as well.
+    """
+
+    planner: Planner
+    adaptation: Adaptation | None
+    dither: Any
+    first: Any
+    _fitting: Integrator
+
+    def __init__(
+        self,
+        model: Model,
+        problem: Problem,
+        dt: float,
+        *,
+        adaptation: Adaptation | None = FittedDiscrepancy(),
+        dither: Mapping[str, Any] | float | None = None,
+        first: Mapping[str, Any] | None = None,
+        integrator: Integrator | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(adaptation, Adaptation | None):
+            raise JaxbioError(
+                "adaptation must be jb.FittedDiscrepancy(), jb.EstimationOnly(), jb.GradientMatching() or None, "
+                f"not {adaptation!r}."
+            )
+        allowed = "moves", "move_penalty", "rate_limit", "u0", "end", "checks", "max_iterations"
+        check_names(options, (*allowed, "adaptation", "dither", "first", "integrator"), "argument", "AdaptiveMPC")
+        planning, self._fitting = (
+            Integrator(rtol=rtol, atol=1e-7, max_steps=2000) if integrator is None else integrator
+            for rtol in (_PLAN_TOLERANCE, _PLAN_TOLERANCE if adaptation is None else adaptation.tolerance)
+        )
+        planner = Planner(model, problem, dt, integrator=planning, **options)
+        planned = planner.problem.planned
+        self.adaptation = None if adaptation is None else adaptation.prepared(model, planner.problem)
+        self.dither = _amplitudes(dither, planned, adaptation is not None and adaptation.needs_dither())
+        self.planner = planner.narrowed(self.dither)
+        check_names(first or {}, planned.names, "planned input", "first", complete=first is not None)
+        self.first = np.full(len(planned), np.nan)
+        if first is not None:
+            self.first = floats([first[name] for name in planned.names], "first", ndim=1)
+            if not is_traced(self.first, planned) and np.any((self.first < planned.low) | (self.first > planned.high)):
+                raise JaxbioError(f"first = {dict(first)} is outside the bounds of the problem.")
+
+    @property
+    def dt(self) -> float:  # type: ignore[override]
+        return self.planner.dt
+
+    @property
+    def model(self) -> Model:
+        """The model before any adaptation."""
+        return self.planner.model
+
+    @property
+    def problem(self) -> Any:
+        return self.planner.problem
+
+    def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> AdaptiveState:
+        x0 = {name: x0[name] for name in self.model.states if name in x0} if isinstance(x0, Mapping) else x0
+        return _first_state(self, equations.initial_state(self.model, x0), floats(t0, "t0", ndim=0))
+
+    def step(
+        self, state: AdaptiveState, t: Any, y: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], AdaptiveState, AdaptiveInfo]:
+        if not isinstance(state, AdaptiveState) or not isinstance(y, Mapping):
+            raise JaxbioError("Call step(state, t, y) with the state from init or step, and a dict of measurements.")
+        if missing := [name for name in (*self.model.states, *self.planner._held) if name not in y]:
+            raise JaxbioError(
+                f"AdaptiveMPC needs {listed(missing)} in y. Pass NaN for a lost measurement, and estimate a state that "
+                "is never measured with an observer."
+            )
+        t = floats(t, "t", ndim=0)
+        if not is_traced(t, state) and t < (last := np.asarray(state.window.ts)[-1]):
+            raise JaxbioError(f"t = {t:g} is before the last step, at {last:g}. Keep one clock, or call init again.")
+        supplied = () if self.adaptation is None else self.adaptation.supplied(self.model, self.problem, y)
+        names = (*equations.observed_names(self.model), *self.planner._held, *supplied)
+        u, state, info = _step(self, state, t, {name: reading(y.get(name), f"y[{name!r}]") for name in names})
+        if (
+            not is_transformed()
+            and not is_traced(info)
+            and (np.asarray(info.plan._action) or not info.adaptation["ok"])
+        ):
+            warn(f"At t = {float(t):g}: {info.message}")
+        return u, state, info
+
+    def learned(self, state: AdaptiveState) -> Learned:
+        """The adapted model, its parameters and any fitted terms. Print it."""
+        if not isinstance(state, AdaptiveState):
+            raise JaxbioError("learned takes the state of an AdaptiveMPC, such as loop.state after a closed loop.")
+        return _learned(self, state)
+
+    def held_move(self, state: AdaptiveState) -> dict[str, Any]:
+        """The inputs that the last plan holds to its end. Slopes that are supplied from outside are taken there."""
+        return self.problem.planned.named(state.plan.moves[0, -1])
+
+    def _evidence(self, plan: Any, window: Window, y: dict[str, Any]) -> Evidence:
+        planner = self.planner
+        task = planner.problem.with_constants({name: window.inputs[name][-1] for name in planner._held})
+        return Evidence(self.model, task, self._fitting, planner._integrator, window, plan.moves[0, -1], self.dither, y)
+
+    def _belief(self, memory: Any) -> Belief:
+        return Belief(self.model, {}) if self.adaptation is None else self.adaptation.belief(self.model, memory)
+
+
+@compiled
+def _first_state(controller: AdaptiveMPC, x0: dict[str, Any], t0: Any) -> AdaptiveState:
+    planner, adaptation, model = controller.planner, controller.adaptation, controller.model
+    plan = planner.init(x0, t0)
+    held = planner.problem.planned.named(plan.previous) | dict.fromkeys(planner._held, jnp.full((), jnp.nan, float))
+    window = Window.empty(1 if adaptation is None else adaptation.window, t0, held, equations.observed_names(model))
+    vector = jnp.stack([x0[name] for name in model.states])
+    memory = None if adaptation is None else adaptation.first(controller._evidence(plan, window, {}), vector)
+    return AdaptiveState(plan, window, memory, held, jnp.int32(0), jnp.asarray(True))
+
+
+@compiled
+def _step(controller: AdaptiveMPC, state: AdaptiveState, t: Any, y: dict[str, Any]) -> Any:
+    model, planner, planned = controller.model, controller.planner, controller.problem.planned
+    # An output may depend on the inputs, so it is of no use until they are known.
+    known = jnp.isfinite(sum(state.held.values()))
+    usable = {name: value if name in model.states else jnp.where(known, value, jnp.nan) for name, value in y.items()}
+    window, source = state.window.appended(t, state.held, usable)
+    memory, diagnostics = None, {"ok": jnp.asarray(True)}
+    if controller.adaptation is not None:
+        evidence = controller._evidence(state.plan, window, y)
+        memory, diagnostics = controller.adaptation.update(evidence, state.memory, source)
+    belief = controller._belief(memory)
+    moves, plan, info = planner.adapted(belief.model, belief.correction).step(state.plan, t, y)
+
+    signs = 1 - 2 * (state.samples // 2 ** np.arange(len(planned)) % 2)
+    u = jnp.stack([moves[name] for name in planned.names]) + signs * controller.dither
+    u = jnp.clip(u, *planner.whole_bounds)
+    given = (state.samples == 0) & jnp.isfinite(controller.first)
+    u, plan = (
+        jnp.where(given, controller.first, u),
+        plan._replace(previous=jnp.where(given, controller.first, plan.previous)),
+    )
+    held = planned.named(u) | {n: jnp.where(jnp.isfinite(y[n]), y[n], state.held[n]) for n in planner._held}
+    state = AdaptiveState(plan, window, memory, held, state.samples + 1, diagnostics["ok"])
+    diagnostics |= {} if belief.correction is None else {"correction": belief.correction}
+    units = tuple((name, parameters.declaration(model, name).unit) for name in belief.params)
+    return (
+        planned.named(u),
+        state,
+        AdaptiveInfo(t, info, belief.params, belief.terms or {}, diagnostics, units, model.time_unit),
+    )
+
+
+@compiled
+def _learned(controller: AdaptiveMPC, state: AdaptiveState) -> Learned:
+    model, params, correction, terms, stderr = controller._belief(state.memory)
+    return Learned(model, params, correction, terms or {}, stderr, controller.model, state.samples, state.fitted)

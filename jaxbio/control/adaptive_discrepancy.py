@@ -1,0 +1,156 @@
+"""Adaptation by a fitted discrepancy: the terms that the model lacks are estimated along with its parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..adaptation.discrepancy import WithDiscrepancy
+from ..adaptation.discrepancy_forms import checked_form
+from ..core import parameters
+from ..core.arrays import count, positive, select
+from ..core.errors import JaxbioError
+from ..core.model import Model
+from ..planning.task import Task
+from ..solvers.least_squares import least_squares
+from .adaptive_scheme import FIT_TOLERANCE, Adaptation, Adjustable, Belief, by_column, or_default
+from .adaptive_sizes import typical_sizes
+from .adaptive_window import Evidence
+
+_OUTLIER = 2.0  # residuals beyond so many standard deviations count less than their square
+_LARGE = 10.0  # the solver wants coordinates in which 1 is a large change: so many times the expected size
+
+
+class Terms(NamedTuple):
+    """`weights` are the terms' coefficients in natural units, or the change of a network's weights."""
+
+    theta: Any
+    weights: Any
+    stderr: Any
+    course: Any
+    function_sizes: Any
+    rate_sizes: Any
+
+
+class FittedDiscrepancy(Adaptation):
+    """At each sample, fit dx/dt = f(x, u, parameters) + further terms, and the first state, over `window` intervals.
+
+    By default the terms are linear in the states, A x. `controller.learned(state)` prints them.
+
+    - `basis(t, x, u)`: a dict of named functions to use in their place, such as `{"P^2": x.P**2, "X": x.X}`.
+    - `network`: an Equinox module from a vector of the states to one of the `rates`, in their place. Both are scaled to
+      about 1. Keep it small: every weight is differentiated at every sample.
+    - `rates`: the states whose balances get terms; all by default.
+    - `free`, `bounds`, `max_iterations`: as for `EstimationOnly`. `free=[]` fits the terms alone.
+    - `relative`, `sigma`: the noise of a reading is `relative` times its size plus `sigma`, which is one number or a
+      dict, and by default 0.1% of the variable's mean size.
+    - `term_spread`: the expected size of a term, as a fraction of the largest term that the model has in that balance.
+    - `spread`: the expected error of a parameter, as the standard deviation of its logarithm.
+    """
+
+    tolerance: ClassVar[float] = 1e-5  # this fit reaches the noise, and a rougher simulation stalls it
+    window: int = eqx.field(static=True)
+    _options: Any
+    _relative: Any
+    _spread: Any
+    _term_spread: Any
+    _max_iterations: Any
+    _adjustable: Any
+    _sigma: Any
+    _form: Any
+
+    def __init__(
+        self,
+        free: Sequence[str] | None = None,
+        *,
+        basis: Callable[[Any, Any, Any], Mapping[str, Any]] | None = None,
+        network: Any = None,
+        rates: Sequence[str] | None = None,
+        window: int = 200,
+        bounds: Mapping[str, Any] | None = None,
+        relative: float = 0.03,
+        sigma: Mapping[str, Any] | float | None = None,
+        term_spread: float = 0.3,
+        spread: float = 0.5,
+        max_iterations: int = 8,
+    ) -> None:
+        if basis is not None and network is not None:
+            raise JaxbioError("Give either a basis or a network, not both.")
+        self.window, self._max_iterations = count(window, "window"), np.int32(count(max_iterations, "max_iterations"))
+        self._relative, self._spread = positive(relative, "relative", or_zero=True), positive(spread, "spread")
+        self._term_spread = positive(term_spread, "term_spread", or_zero=True)
+        self._options = free, bounds, sigma, basis, network, rates
+        self._adjustable = self._sigma = self._form = None
+
+    def prepared(self, model: Model, task: Task) -> "FittedDiscrepancy":
+        if self._options is None:
+            return self
+        free, bounds, sigma, *form = self._options
+        changes = {"_adjustable": Adjustable.of(model, free, bounds), "_sigma": by_column(sigma, model, "sigma")}
+        return parameters.with_values(self, {**changes, "_options": None, "_form": checked_form(model, *form)})
+
+    def first(self, evidence: Evidence, x0: jax.Array) -> Terms:
+        form, theta = self._form, self._adjustable.nominal(evidence.model)
+        weights, sizes = jnp.zeros(form.size), (jnp.ones(len(form.names)), jnp.zeros(len(form.rates)))
+        return Terms(theta, weights, weights + jnp.inf, jnp.tile(x0, (self.window + 1, 1)), *sizes)
+
+    def _model(self, model: Model, memory: Terms) -> Model:
+        terms = self._form.terms(memory.weights, memory.function_sizes, memory.rate_sizes)
+        return WithDiscrepancy(self._adjustable.applied(model, memory.theta), terms, self._form.rates)
+
+    def update(self, evidence: Evidence, memory: Terms, source: jax.Array) -> tuple[Terms, dict[str, Any]]:
+        adjustable, measured, memory = (
+            self._adjustable,
+            evidence.measured,
+            memory._replace(course=memory.course[source]),
+        )
+        sizes, function_sizes, turnovers = typical_sizes(evidence, self._form, memory.course)
+        rate_sizes = self._term_spread * turnovers
+        memory = memory._replace(function_sizes=function_sizes, rate_sizes=rate_sizes)
+        widths, nominal = _LARGE * self._form.widths(function_sizes, rate_sizes), adjustable.nominal(evidence.model)
+        least = or_default(self._sigma, 1e-3 * sizes)
+        sigma = self._relative * jnp.abs(jnp.nan_to_num(measured)) + least[None, :]
+        # The first states are fitted too. At the first sample its reading is a better guess than what `init` was told.
+        guess = jnp.where(evidence.window.last == 0, or_default(evidence.states[0], memory.course[0]), memory.course[0])
+        guess = jnp.maximum(guess, evidence.floors)
+        unit = jnp.abs(guess) + 0.01 * sizes[: len(guess)]
+        cuts = np.cumsum([len(nominal), len(widths)])
+
+        def found(point: jax.Array) -> Terms:
+            return memory._replace(theta=adjustable.theta(point[: cuts[0]]), weights=widths * point[cuts[0] : cuts[1]])
+
+        def residuals(point: jax.Array, _: None) -> jax.Array:
+            of_theta, of_terms, start = jnp.split(point, cuts)
+            table = evidence.simulated(self._model(evidence.model, found(point)), start * unit)
+            priors = (of_theta - adjustable.point(nominal)) / self._spread, _LARGE * of_terms
+            return jnp.concatenate([evidence.misfit(table, sigma), *priors])
+
+        scaled, free = memory.weights / jnp.where(widths > 0, widths, jnp.inf), jnp.full(len(widths), jnp.inf)
+        solution = least_squares(
+            residuals,
+            None,
+            jnp.concatenate([adjustable.point(memory.theta), scaled, guess / unit]),
+            jnp.concatenate([adjustable.box[0], -free, evidence.floors]),
+            jnp.concatenate([adjustable.box[1], free, jnp.full(len(guess), jnp.inf)]),
+            loss="soft_l1",
+            threshold=np.append(np.full(measured.size, _OUTLIER), np.full(cuts[1], np.inf)),
+            max_iterations=self._max_iterations,
+            tolerance=FIT_TOLERANCE,
+        )
+        diagnostics, start = evidence.summary(solution), solution.point[cuts[1] :] * unit
+        course = evidence.course(solution.residuals, sigma, memory.course.at[0].set(start))
+        curvature = solution.jacobian.T @ solution.jacobian + 1e-9 * jnp.eye(len(solution.point))
+        spread = jnp.sqrt(jnp.diag(jnp.linalg.inv(curvature)))[cuts[0] : cuts[1]]
+        # A fit that is worse than the stated noise widens the errors. A better one is no proof of less noise.
+        learnt = found(solution.point)._replace(stderr=widths * spread * jnp.maximum(diagnostics["misfit"], 1.0))
+        afresh = memory._replace(theta=nominal, weights=jnp.zeros_like(widths), stderr=free)
+        afresh = afresh._replace(course=or_default(evidence.states, memory.course))
+        return select(diagnostics["ok"], learnt._replace(course=course), afresh), diagnostics
+
+    def belief(self, model: Model, memory: Terms) -> Belief:
+        fitted, form = self._model(model, memory), self._form
+        terms, stderr = form.readable(memory.weights, memory.stderr, memory.function_sizes, memory.rate_sizes)
+        return Belief(fitted, self._adjustable.named(memory.theta), None, terms, stderr)

@@ -1,0 +1,135 @@
+"""`Observed`: an observer and a controller together are a controller."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import equations, parameters
+from ..core.arrays import floats
+from ..core.compiling import compiled
+from ..core.errors import JaxbioError, check_names, listed
+from ..core.model import Model
+from ..core.result import Report, Result
+from ..estimation.observers.observer import Estimate, Observer, reading
+from .controller import Controller
+from .wiring import check_controller
+
+
+class ObservedState(NamedTuple):
+    """The states of both parts, and the inputs that have been held since the last step."""
+
+    observer: Any
+    controller: Any
+    held: dict[str, Any]
+
+
+def _part(diagnostics: Any, name: str, default: Any) -> Any:
+    return diagnostics.get(name, default) if isinstance(diagnostics, Mapping) else getattr(diagnostics, name, default)
+
+
+class ObservedInfo(Result):
+    """One sample of `Observed`: the observer's diagnostics, as `estimate`, and those of the `controller`."""
+
+    estimate: Any
+    controller: Any
+
+    @property
+    def ok(self) -> Any:
+        return _part(self.estimate, "ok", True) & _part(self.controller, "ok", True)
+
+    @property
+    def message(self) -> str:
+        return " ".join(_part(part, "message", "") for part in (self.estimate, self.controller)).strip()
+
+    def _report(self) -> Report:
+        return Report("Observer and controller", [repr(self.estimate), repr(self.controller)])
+
+
+class Observed(Controller):
+    """`controller`, acting on what `observer` estimates in place of the measurements.
+
+    - `guess`: first values of any states, in place of those given to `init`. In a simulated loop, use it for the
+      unmeasured ones, or the observer starts from the truth.
+    - `share_parameters`: whether the controller's `model` takes the parameters that the observer estimates.
+
+    The observer is told the inputs that the controller commanded. Other inputs and disturbances are read from `y`, and
+    held until the next step.
+    """
+
+    observer: Observer
+    controller: Controller
+    guess: dict[str, Any]
+    share_parameters: bool
+
+    def __init__(
+        self,
+        observer: Observer,
+        controller: Controller,
+        *,
+        guess: Mapping[str, Any] | None = None,
+        share_parameters: bool = True,
+    ) -> None:
+        if not isinstance(observer, Observer):
+            raise JaxbioError(
+                f"observer must be one such as jb.ExtendedKalmanFilter(...), not {type(observer).__name__}. "
+                "Write jb.Observed(observer, controller)."
+            )
+        check_controller(controller)
+        if not isinstance(guess, Mapping | None):
+            raise JaxbioError(f'guess must be a dict of state to value, such as {{"S": 2.0}}, not {guess!r}.')
+        check_names(guess or {}, observer.model.states, "state", "guess")
+        self.observer, self.controller, self.share_parameters = observer, controller, bool(share_parameters)
+        self.guess = {name: floats(value, f"guess[{name!r}]", ndim=0) for name, value in (guess or {}).items()}
+
+    @property
+    def dt(self) -> Any:  # type: ignore[override]
+        return self.controller.dt
+
+    @property
+    def problem(self) -> Any:
+        """The controller's problem, if it has one. A closed loop integrates its stage cost."""
+        return getattr(self.controller, "problem", None)
+
+    def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> ObservedState:
+        model, x0 = self.observer.model, {**x0, **self.guess}
+        # A plant may have states that the observer's model lacks.
+        watching = self.observer.init({name: x0[name] for name in model.states if name in x0}, t0)
+        held = {name: np.zeros(()) for name in equations.input_names(model)}
+        return ObservedState(watching, self.controller.init(x0, t0), held)
+
+    def step(
+        self, state: ObservedState, t: Any, y: Mapping[str, Any], *, taken: Mapping[str, Any] | None = None
+    ) -> tuple[dict[str, Any], ObservedState, ObservedInfo]:
+        """As for any controller. `taken` gives the sampling time of each value in `y` that arrives late."""
+        if not isinstance(state, ObservedState) or not isinstance(y, Mapping):
+            raise JaxbioError("Call step(state, t, y) with the state from init or step, and a dict of measurements.")
+        model, late = self.observer.model, {} if taken is None else {"taken": taken}
+        observed = equations.observed_names(model)
+        sensed = {name: value for name, value in y.items() if name in observed}
+        if y and not sensed and (strange := [name for name in y if name not in state.held]):
+            check_names(strange, observed, "state or output", "y")
+        x, watching, estimate = self.observer.step(state.observer, t, sensed, state.held, **late)
+        controller = self.controller
+        if isinstance(estimate, Estimate):
+            x = {name: estimate[name] for name in observed}
+            controller = self._with_parameters(estimate.params)
+        u, controlling, info = controller.step(state.controller, t, {**y, **x})
+        if unknown := [name for name in state.held if name not in u and name not in y]:
+            raise JaxbioError(f"The observer needs {listed(unknown)}, which the controller does not set. Put it in y.")
+        now = {name: reading(u[name] if name in u else y[name], name) for name in state.held}
+        return u, ObservedState(watching, controlling, _or_else(now, state.held)), ObservedInfo(estimate, info)
+
+    def _with_parameters(self, estimated: dict[str, Any]) -> Controller:
+        model = vars(self.controller).get("model")
+        if not (self.share_parameters and estimated and isinstance(model, Model)):
+            return self.controller
+        names = [name for name in parameters.numeric_names(model) if name in estimated]
+        values = _or_else({name: estimated[name] for name in names}, parameters.values(model, names))
+        return parameters.with_values(self.controller, {"model": parameters.with_values(model, values)})
+
+
+@compiled
+def _or_else(values: dict[str, Any], others: dict[str, Any]) -> dict[str, Any]:
+    return {name: jnp.where(jnp.isfinite(value), value, others[name]) for name, value in values.items()}

@@ -1,0 +1,1 @@
+"""Estimating states and parameters while a run goes on."""

@@ -1,0 +1,51 @@
+"""The extended Kalman filter."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...core.arrays import count
+from ...core.model import Model
+from ...simulation.integrator import Integrator
+from .filtering import Filter
+from .history import History
+from .system import System
+
+
+class ExtendedKalmanFilter(Filter):
+    """Estimates the states of `model`, and the parameters named in `free`, from noisy measurements.
+
+    - `sigma`: each measured state or output, with the standard deviation of its noise in its own unit.
+    - `relative`: further noise, as a fraction of the reading; one number or a dict.
+    - `process_noise`: how far a state or free parameter strays from the model, as a standard deviation per square root
+      of the unit of time. By default a state strays by 1% of its value in a step, and a parameter is constant.
+    - `initial_sigma`: the standard deviation of the first guess of a state or free parameter; 30% of it by default.
+    - `bounds`: (low, high) for a state or free parameter. By default concentrations, amounts and volumes are not
+      negative, and parameters keep their declared bounds. An estimate beyond a bound is moved onto it.
+    - `window`: how many steps late a sample may arrive. Each late value counts as a step too.
+    """
+
+    model: Model
+    _system: System
+    window: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        sigma: Mapping[str, Any],
+        *,
+        relative: Mapping[str, Any] | float = 0.0,
+        process_noise: Mapping[str, Any] | None = None,
+        initial_sigma: Mapping[str, Any] | None = None,
+        free: Sequence[str] = (),
+        bounds: Mapping[str, Any] | None = None,
+        window: int = 100,
+        integrator: Integrator | None = None,
+    ) -> None:
+        self._system = System.checked(model, sigma, relative, process_noise, initial_sigma, free, bounds, integrator)
+        self.model, self.window = model, count(window, "window")
+
+    def _refined(self, history: History) -> tuple[History, Any]:
+        return history, jnp.asarray(True)
