@@ -168,7 +168,7 @@ def load_state(path: str | os.PathLike[str], model: Model, problem: Problem) -> 
 
         def batch(entry: dict[str, Any]) -> Batch:
             point, run = array(entry["point"]), entry["experiment"] and saving._experiment(entry["experiment"], {})
-            numbers = float(entry["cost"]), float(entry["cost_sd"]), *(array(entry[key]) for key in _SCORES)
+            numbers: Any = float(entry["cost"]), float(entry["cost_sd"]), *(array(entry[key]) for key in _SCORES)
             return Batch(point, entry["role"], run, Trial(process, point, run), entry["failed"], *numbers)
 
         memory = Memory(

@@ -81,7 +81,7 @@ def descend(
     for _ in range(_MOST_ITERATIONS):
         if not len(point):
             return Descent(point, cost, jacobian, "")
-        rows = np.column_stack([jacobian, values])
+        rows: Any = np.column_stack([jacobian, values])
         rows = np.linalg.qr(rows, mode="r") if groups is None else rows
         numbers = padded(np.full(len(rows), -1) if groups is None else groups, -1)
         passes = np.int32(1 if groups is None else _REWEIGHTINGS)

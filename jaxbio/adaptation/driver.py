@@ -136,7 +136,8 @@ def run_campaign(
 
     It warns if a replicate ends with a warning.
     """
-    starts = list(campaign) if isinstance(campaign, list | tuple) else [campaign] * count(1 if n is None else n, "n")
+    given: Any = campaign
+    starts = list(given) if isinstance(given, list | tuple) else [given] * count(1 if n is None else n, "n")
     if not starts or not all(isinstance(start, Campaign) for start in starts):
         raise JaxbioError("campaign must be a jb.Campaign, or a list with one for each replicate.")
     if n not in (None, len(starts)):

@@ -20,7 +20,7 @@ from .scheme import Batches, Memory
 _RIDGE = 1e-3
 _MOST_ITERATIONS = 30
 
-_begin, _advance, _outcome = map(compiled, (matching.begin, matching.advance, matching.outcome))
+_begin, _advance, _outcome = compiled(matching.begin), compiled(matching.advance), compiled(matching.outcome)
 
 
 def _resampled(table: np.ndarray, fractions: np.ndarray, wanted: np.ndarray) -> np.ndarray:

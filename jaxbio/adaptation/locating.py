@@ -22,8 +22,9 @@ _MARKS = np.linspace(0.0, 1.0, 129)
 def follows(process: Process, point: np.ndarray, experiment: Experiment) -> bool:
     """Whether the experiment was run exactly as the recipe at `point` says."""
     recipe, inputs = process.recipe(point), {name: as_profile(v, name) for name, v in experiment.inputs.items()}
+    kind: Any
     (ours, kind), (theirs, other) = map(jax.tree.flatten, ((recipe.x0, recipe.inputs), (experiment.x0, inputs)))
-    same = kind == other and all(
+    same = bool(kind == other) and all(
         np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-12, atol=0) for a, b in zip(ours, theirs, strict=True)
     )
     duration = experiment.ts[-1] - experiment.t0

@@ -42,7 +42,7 @@ class _Terms:
 
 def pooled_fit(process: Process, memory: Memory, batches: Batches, factor: float) -> Memory:
     """With the new theta and its `covariance`."""
-    coordinates, terms, size = Coordinates(process, factor), [], 0
+    coordinates, terms, size = Coordinates(process, factor), list[_Terms](), 0
     start, cost_size = coordinates.point(memory.theta), np.nanmax(np.abs([1e-300, *(b.cost for b in batches)]))
     for number, batch in enumerate(batches, 1):
         if batch.usable:

@@ -1,7 +1,7 @@
 """Which past batches to compare with, and which probes to run (Hille and Budman, eqs. 16 to 21).
 
 Both rest on the model's cost: a batch is informative if that differs from the current one by the fraction `eps_cost`,
-the noise of a measured cost. The paper assumes a positive cost; here the difference counts with its size.
+the noise of a measured cost. The paper assumes a positive cost; these rules hold for either sign.
 """
 
 import itertools
@@ -31,7 +31,7 @@ def information(theta: np.ndarray, current: Trial, others: list[Trial], sigma: f
 def level_set(
     process: Process, theta: np.ndarray, offset: Offset | None, point: np.ndarray, movable: np.ndarray, eps_cost: float
 ) -> list[np.ndarray]:
-    """Along several rays from `point`, the first recipe whose cost differs by `eps_cost`, if it keeps the limits."""
+    """Along several rays from `point`, the first recipe whose cost is higher by `eps_cost`, if it keeps the limits."""
     from scipy.optimize import brentq
 
     model, axes = process.model_at(theta), np.eye(len(point))[movable]
@@ -39,7 +39,7 @@ def level_set(
     oblique = (2 * sobol(len(point))[1:9] - 1) * movable if movable.sum() > 1 else []
 
     def gap(scores: np.ndarray) -> np.ndarray:
-        return np.abs(scores[..., 0] - here[0]) - eps_cost * abs(here[0])
+        return scores[..., 0] - here[0] - eps_cost * abs(here[0])
 
     def scores_at(length: float, ray: np.ndarray) -> np.ndarray:
         return process.scores(process.by_point(model, np.clip(point + length * ray, 0, 1), offset)[0])

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import equations, parameters
+from ..core import equations, parameters, units
 from ..core.arrays import count, floats, is_traced
 from ..core.compiling import is_transformed
 from ..core.errors import JaxbioError, check_names
@@ -153,6 +153,12 @@ class Process:
 
     def scores(self, rows: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(rows, np.flatnonzero(np.diff(self.groups, prepend=-1)), axis=-1)
+
+    def cannot_be_broken(self, index: int) -> bool:
+        """Whether this side only says that a concentration or an amount is not negative, as in any real plant."""
+        side, model = self.sides[index], self.model
+        natural = side.name not in model.signed_states and units.is_never_negative(model.states.get(side.name, ""))
+        return natural and side.sign < 0 and self.setting.ends[index] <= 0
 
     def _by_limit(self) -> dict[str, np.ndarray]:
         return {side.key: np.flatnonzero([each.key == side.key for each in self.sides]) for side in self.sides}

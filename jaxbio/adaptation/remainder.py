@@ -45,6 +45,8 @@ class Remainder:
             seen, slopes = np.isfinite(misses[:, score]), np.nan_to_num(every.of_theta[:, score])
             noise = every.noise[seen, score]
             moved = np.abs(slopes * np.where(memory.theta == 0, 1.0, memory.theta)).max(initial=0) > 1e-8 * unit
+            if score and process.cannot_be_broken(score - 1):
+                continue
             if score and not moved and _agrees(misses[seen, score], np.fmax(noise, every.scatter[seen, score])):
                 continue
             if seen.any():

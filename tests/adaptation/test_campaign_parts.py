@@ -154,7 +154,9 @@ def test_steps_a_free_horizon_a_priced_limit_events_and_functions(tmp_path):
     run = jb.simulate(PLANT, x0, np.arange(10.0), feed, events=events)
     told = campaign.tell(jb.Experiment(run.ts, {"X": run["X"]}, x0=x0, inputs=feed, events=events))
     row = told.to_frame().loc[1]
-    assert row["horizon"] == pytest.approx(9.0) and row["cost"] == pytest.approx(-run["biomass"][-1] / 11, rel=1e-4)
+    assert row["horizon"] == pytest.approx(9.0) and row["cost"] == pytest.approx(
+        -float(run["biomass"][-1]) / 11, rel=1e-4
+    )
     assert row["F"] == pytest.approx(0.01 * np.exp([0.15, 0.45, 0.75]), rel=0.05)
     told.save(tmp_path / "campaign.json")
     assert repr(jb.Campaign.load(tmp_path / "campaign.json", MODEL, problem)) == repr(told)
