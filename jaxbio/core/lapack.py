@@ -35,7 +35,8 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def batches_lapack(jaxpr: Any) -> bool:
     """Whether `vmap` of this program would hold a batched LAPACK call."""
-    seen, waiting = set(), [jaxpr]
+    seen: set[int] = set()
+    waiting = [jaxpr]
     while waiting:
         for equation in waiting.pop().eqns:
             if equation.primitive.name in _PRIMITIVES:

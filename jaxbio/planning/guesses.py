@@ -10,9 +10,10 @@ import numpy as np
 from ..core.arrays import floats
 from ..core.errors import JaxbioError, check_names
 from ..core.profiles import as_profile
+from .box import Box
 from .layout import Layout
 from .stages import Stages
-from .task import Box, Task
+from .task import Task
 
 FAMILIES = 6
 _MEMBERS = 16

@@ -44,7 +44,7 @@ def moved(model: Model, response: NodeResponse, starts: Any, defects: Any, step:
 
 
 def costates_after(response: NodeResponse, step: Any, of_path: Any, of_final: Any) -> jax.Array:
-    """The subproblem's multipliers of the defects. Unlike a plain adjoint, they stay small if the process is unstable."""
+    """The subproblem's multipliers of the defects. Unlike a plain adjoint, they stay small in an unstable process."""
     sources = response.cost + response.pull @ jnp.append(step, 1.0)
     sources += jnp.einsum("skpm,skpmx->skx", of_path, response.path) + jnp.einsum(
         "sm,skmx->skx", of_final, response.final

@@ -9,22 +9,13 @@ import jax.numpy as jnp
 from ..core.tracing import frozen
 from .implicit import differentiable_point
 from .multistart import best_of
-from .program import Expansion, Program, Rows, Values, with_two_derivatives
+from .program import BoxedProgram, Expansion, Rows, Values, with_two_derivatives
 from .sqp import Solution
 
 
-class _Smooth(Program):
+class _Smooth(BoxedProgram):
     function: Callable[[jax.Array, Any], tuple[Any, Any]]
     args: Any
-    low: Any
-    high: Any
-    rows: Rows
-
-    def bounds(self) -> tuple[jax.Array, jax.Array]:
-        return self.low, self.high
-
-    def limits(self) -> Rows:
-        return self.rows
 
     def evaluate(self, point: jax.Array, nodes: Any = None, fresh: Any = True) -> Values:
         return Values(*self.function(point, self.args))
@@ -56,6 +47,6 @@ def minimize(
     """
     starts = jnp.atleast_2d(jnp.asarray(starts, dtype=float))
     low, high = (jnp.broadcast_to(jnp.asarray(end, dtype=float), starts.shape[1:]) for end in (low, high))
-    program = _Smooth(function, args, low, high, Rows.hard(jnp.zeros(0), jnp.zeros(0)) if limits is None else limits)
+    program = _Smooth(low, high, Rows.hard(jnp.zeros(0), jnp.zeros(0)) if limits is None else limits, function, args)
     solution = best_of(frozen(program), jax.lax.stop_gradient(starts), max_iterations=max_iterations)
     return solution._replace(point=differentiable_point(program, solution, evaluation=_evaluation))

@@ -96,6 +96,20 @@ class Program(eqx.Module):
         return Values(zero, jnp.zeros(m), None, zero, zero), expansion
 
 
+class BoxedProgram(Program):
+    """A program whose bounds and limits are given as they are."""
+
+    low: Any
+    high: Any
+    rows: Rows
+
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        return self.low, self.high
+
+    def limits(self) -> Rows:
+        return self.rows
+
+
 def with_two_derivatives(function: Any, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The Jacobian and the second derivatives of a vector function, from one forward pass over it."""
 

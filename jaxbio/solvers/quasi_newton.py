@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .program import Expansion, Program, Rows, Values
+from .program import BoxedProgram, Expansion, Rows, Values
 from .sqp import Solution, solve_program
 
 
@@ -19,17 +19,8 @@ class _Memory(NamedTuple):
     step: Any
 
 
-class _Secant(Program):
+class _Secant(BoxedProgram):
     function: Callable[[jax.Array], jax.Array]
-    low: Any
-    high: Any
-    rows: Rows
-
-    def bounds(self) -> tuple[jax.Array, jax.Array]:
-        return self.low, self.high
-
-    def limits(self) -> Rows:
-        return self.rows
 
     def blank(self, point: jax.Array) -> tuple[Values, Expansion]:
         values, expansion = super().blank(point)
@@ -70,5 +61,5 @@ def minimize_quasi_newton(
     """As `minimize`, from one start and with one forward-mode derivative. The result is not differentiable."""
     start = jnp.asarray(start, dtype=float)
     low, high = (jnp.broadcast_to(jnp.asarray(end, dtype=float), start.shape) for end in (low, high))
-    program = _Secant(lambda point: jnp.append(*function(point, args)), low, high, limits)
+    program = _Secant(low, high, limits, lambda point: jnp.append(*function(point, args)))
     return solve_program(program, start, warm=True, max_iterations=max_iterations)

@@ -248,10 +248,14 @@ def solve_program(
         best = best._replace(multipliers=jnp.where(accepted | search.last, blended, best.multipliers))
         recent = jnp.append(state.recent_gains[1:], jnp.where(accepted, jnp.abs(gain), 0.0))
         finished = (accepted | exhausted) & ~first
+        damping, recent = select(
+            finished, (_next_damping(state, accepted, gain), recent), (state.damping, state.recent_gains)
+        )
         state = _State(
             best,
             search._replace(fraction=jnp.where(correcting, 1.0, 0.3 * search.fraction), corrected=jnp.asarray(True)),
-            *select(finished, (_next_damping(state, accepted, gain), recent), (state.damping, state.recent_gains)),
+            damping,
+            recent,
             state.hidden_curvature,
         )
         running = outcome == int(Outcome.RUNNING)
