@@ -1,4 +1,4 @@
-"""The forms that a discrepancy can take, each with one vector of weights, and the sizes to expect of its terms."""
+"""The forms that a discrepancy can take, each with one vector of weights."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -98,18 +98,3 @@ def checked_form(model: Model, basis: Any, network: Any, rates: Sequence[str] | 
         if size != len(rates) or not any(map(eqx.is_inexact_array, jax.tree.leaves(network))):
             raise JaxbioError(f"{wanted}, with weights to fit. This one gives {size} values.")
     return Form(rates, *((tuple(model.states), None) if basis is None else _traced_basis(model, basis)), network)
-
-
-def turnover(model: Model, t: Any, x: Mapping[str, Any], u: Mapping[str, Any]) -> jax.Array:
-    """For each state, about the size of the largest term in its balance, even where the terms cancel.
-
-    A term shows in how the rate responds to a relative change of a state or an input. A missing term is likely to be a
-    fraction of this. The state's own size is no guide: a limiting substrate is scarce, yet much of it passes through.
-    """
-
-    def rates(factors: jax.Array) -> Any:
-        scaled = {name: value * factor for (name, value), factor in zip({**x, **u}.items(), factors, strict=True)}
-        return (jnp.stack(list(equations.rates(model, t, scaled, scaled).values())),) * 2
-
-    responses, net = jax.jacfwd(rates, has_aux=True)(jnp.ones(len(x) + len(u)))
-    return jnp.maximum(jnp.nanmax(jnp.abs(responses), axis=1, initial=0.0), jnp.abs(net))

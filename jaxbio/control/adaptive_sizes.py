@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..adaptation.discrepancy_forms import Form, turnover
+from ..adaptation.discrepancy_forms import Form
+from ..estimation.observers.turnover import turnover
 from .adaptive_scheme import or_default
 from .adaptive_window import Evidence, column_means
 

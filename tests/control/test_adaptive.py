@@ -36,6 +36,8 @@ class Producer(jb.Model):
 
 
 X0, NOISE = {"X": 1.0, "S": 10.0, "P": 0.0}, jb.Noise(0.02, relative=True)
+# Product that starts at zero stays nearly proportional to biomass, and then its decay looks like a lower yield.
+CHARGED = {**X0, "P": 3.0}
 
 
 def problem(hours=1.0, **changes):
@@ -54,7 +56,7 @@ def discrepancy():
 
 @pytest.fixture(scope="module")
 def loop():
-    return jb.closed_loop(Producer(decay=0.1), discrepancy(), X0, 36.0, noise=NOISE)
+    return jb.closed_loop(Producer(decay=0.1), discrepancy(), CHARGED, 36.0, noise=NOISE)
 
 
 def test_the_discrepancy_finds_the_missing_term_and_no_other(loop):
@@ -109,7 +111,7 @@ def test_the_scales_do_not_depend_on_units(loop):
     """Product in micrograms and time in minutes."""
     units = {"grams": 1e-6, "hours": 1 / 60}
     other = controller(jb.FittedDiscrepancy(window=40), Producer(**units))
-    scaled = jb.closed_loop(Producer(decay=0.1, **units), other, X0, 36.0 * 60, noise=NOISE)
+    scaled = jb.closed_loop(Producer(decay=0.1, **units), other, {**CHARGED, "P": 3e6}, 36.0 * 60, noise=NOISE)
     np.testing.assert_allclose(scaled["D"], loop["D"], atol=2e-3)
     assert 60 * scaled.diagnostics.terms["P"]["P"][-1] == pytest.approx(loop.diagnostics.terms["P"]["P"][-1], rel=0.01)
 

@@ -91,7 +91,7 @@ def _linearised(function: Callable[[jax.Array], Any], point: jax.Array) -> tuple
 def _filtered(model: Model, system: System, before: History, row: History) -> tuple[Any, Any, Any, Any]:
     """The mean and covariance at `row`, its scaled innovations, and whether the model could be evaluated."""
     slopes, mean = _linearised(lambda z: system.advance(model, z, before.ts, row.ts, row.inputs), before.means)
-    noise = system.process_variance(mean, row.ts - before.ts, row.step_lengths)
+    noise = system.process_variance(model, mean, before.ts, row)
     covariance = slopes @ before.covariances @ slopes.T + jnp.diag(noise)
     moved = jnp.isfinite(jnp.sum(covariance) + jnp.sum(mean))
     doubtful = before.covariances + jnp.diag((INITIAL_DOUBT * before.means) ** 2)

@@ -74,7 +74,7 @@ class MovingHorizonEstimator(Filter):
 
         lengths = later.ts - starts
         curved = (lengths > 0)[:, None] & (np.arange(size.size) < len(model.states))[None, :]
-        straying = jnp.sqrt(jax.vmap(system.process_variance)(later.means, lengths, later.step_lengths))
+        straying = jnp.sqrt(jax.vmap(lambda *row: system.process_variance(model, *row))(later.means, starts, later))
         straying = jnp.maximum(straying, jnp.where(curved, _SLACK, _LINEAR_SLACK) * doubt[1:])
         arrival = jnp.linalg.cholesky(recent.covariances[0] + jnp.diag((_LINEAR_SLACK * doubt[0]) ** 2))
         y = jnp.stack([later.readings[name] for name in system.measured], axis=1)

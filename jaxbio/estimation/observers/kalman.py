@@ -20,7 +20,8 @@ class ExtendedKalmanFilter(Filter):
     - `sigma`: each measured state or output, with the standard deviation of its noise in its own unit.
     - `relative`: further noise, as a fraction of the reading; one number or a dict.
     - `process_noise`: how far a state or free parameter strays from the model, as a standard deviation per square root
-      of the unit of time. By default a state strays by 1% of its value in a step, and a parameter is constant.
+      of the unit of time. By default a parameter is constant, and in each step a state strays by 5% of what the
+      largest term of its balance moves, but by 0.1 to 30% of its value.
     - `initial_sigma`: the standard deviation of the first guess of a state or free parameter; 30% of it by default.
     - `bounds`: (low, high) for a state or free parameter. By default concentrations, amounts and volumes are not
       negative, and parameters keep their declared bounds. An estimate beyond a bound is moved onto it.

@@ -18,10 +18,13 @@ from ...core.units import is_never_negative
 from ...simulation.integrator import Integrator, as_integrator
 from ...simulation.rollout import rollout
 from ..unknowns import Unknowns
+from .history import History
+from .turnover import turnover
 
 # Defaults, as fractions of the value itself, so that they hold in any unit.
 INITIAL_DOUBT = 0.3
-_NOISE_IN_A_STEP = 0.01
+_LEAST_STRAYING = 1e-3
+_RATE_ERROR = 0.05  # of the largest term in a balance
 
 
 def _dictionary(given: Any, known: Iterable[str], kind: str, what: str) -> Mapping[str, Any]:
@@ -142,8 +145,13 @@ class System(eqx.Module):
     def sensor_noise(self, y: jax.Array) -> jax.Array:
         return jnp.sqrt(self.sigma**2 + (self.relative * jnp.nan_to_num(y)) ** 2)
 
-    def process_variance(self, vector: jax.Array, length: Any, step_length: Any) -> jax.Array:
-        """What is added at the end of an interval of this `length`, which is part of a step of `step_length`."""
-        is_state = np.arange(len(vector)) < len(vector) - len(self.unknowns.start)
-        default = is_state * (_NOISE_IN_A_STEP * vector) ** 2 / jnp.where(step_length > 0, step_length, 1.0)
-        return length * jnp.where(jnp.isnan(self.process), default, jnp.nan_to_num(self.process) ** 2)
+    def process_variance(self, model: Model, vector: jax.Array, start: Any, row: History) -> jax.Array:
+        """What is added at `row`, for the interval since `start`. That may be a part of a step."""
+        model, x = self._split(model, vector)
+        size = jnp.abs(vector[: len(x)])
+        passed = row.step_lengths * jnp.nan_to_num(turnover(model, row.ts, x, row.inputs))
+        # A fast state forgets its errors within the step, so they cannot add up to much of its value.
+        in_a_step = jnp.clip(_RATE_ERROR * passed, _LEAST_STRAYING * size, INITIAL_DOUBT * size)
+        default = jnp.zeros_like(vector).at[: len(x)].set(in_a_step**2)
+        default /= jnp.where(row.step_lengths > 0, row.step_lengths, 1.0)
+        return (row.ts - start) * jnp.where(jnp.isnan(self.process), default, jnp.nan_to_num(self.process) ** 2)
