@@ -70,6 +70,11 @@ def test_the_plan_matches_scipy(settings, reading, expected):
     assert float(u["u"]) == pytest.approx(exact_moves(**expected)[0], abs=2e-5)
 
 
+def test_the_planned_moves_are_drawn():
+    (panel,) = jb.plot(first_step(controller())[2]).axes
+    np.testing.assert_allclose(panel.patches[0].get_data().values, exact_moves(), atol=2e-5)
+
+
 def test_bounds_prices_and_parameters_change_without_compiling(compiles_nothing):
     nmpc = controller()
     u, state, _ = first_step(nmpc)
