@@ -50,10 +50,9 @@ class Proposal(Result):
             name: equations.unit_of(model, name) for name in (*process.box.names, *equations.input_names(model))
         } | {"horizon": model.time_unit}
         units |= {side.key: equations.unit_of(model, side.name) for side in sides}
-        forecast: Any = float(scores[0]), float(sd[0]), process.margins(scores), process.margin_sd(scores, sd)
-        return cls(
-            process.decisions(point), *process.instructions(point), *forecast, role, tuple(broken), units, trouble
-        )
+        x0, inputs, duration = process.instructions(point)
+        forecast = float(scores[0]), float(sd[0]), process.margins(scores), process.margin_sd(scores, sd)
+        return cls(process.decisions(point), x0, inputs, duration, *forecast, role, tuple(broken), units, trouble)
 
     @property
     def ok(self) -> bool:
