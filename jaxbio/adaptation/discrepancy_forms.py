@@ -97,4 +97,5 @@ def checked_form(model: Model, basis: Any, network: Any, rates: Sequence[str] | 
             raise JaxbioError(f"{wanted}, but calling it fails: {error}") from None
         if size != len(rates) or not any(map(eqx.is_inexact_array, jax.tree.leaves(network))):
             raise JaxbioError(f"{wanted}, with weights to fit. This one gives {size} values.")
-    return Form(rates, *((tuple(model.states), None) if basis is None else _traced_basis(model, basis)), network)
+    names, functions = (tuple(model.states), None) if basis is None else _traced_basis(model, basis)
+    return Form(rates, names, functions, network)

@@ -95,7 +95,7 @@ class AdaptiveMPC(Controller):
             if not is_traced(self.first, planned) and np.any((self.first < planned.low) | (self.first > planned.high)):
                 raise JaxbioError(f"first = {dict(first)} is outside the bounds of the problem.")
 
-    @property
+    @property  # type: ignore[misc]
     def dt(self) -> float:  # type: ignore[override]
         return self.planner.dt
 
@@ -173,7 +173,8 @@ def _step(controller: AdaptiveMPC, state: AdaptiveState, t: Any, y: dict[str, An
     known = jnp.isfinite(sum(state.held.values()))
     usable = {name: value if name in model.states else jnp.where(known, value, jnp.nan) for name, value in y.items()}
     window, source = state.window.appended(t, state.held, usable)
-    memory, diagnostics = None, {"ok": jnp.asarray(True)}
+    memory = None
+    diagnostics: dict[str, Any] = {"ok": jnp.asarray(True)}
     if controller.adaptation is not None:
         evidence = controller._evidence(state.plan, window, y)
         memory, diagnostics = controller.adaptation.update(evidence, state.memory, source)

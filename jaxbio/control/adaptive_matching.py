@@ -91,7 +91,7 @@ class GradientMatching(Adaptation):
         )
         self._options, self._weights, self._floor = (weights or {}, floor), None, None
 
-    @property
+    @property  # type: ignore[misc]
     def window(self) -> int:  # type: ignore[override]
         return self._estimation.window
 

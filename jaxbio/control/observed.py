@@ -83,7 +83,7 @@ class Observed(Controller):
         self.observer, self.controller, self.share_parameters = observer, controller, bool(share_parameters)
         self.guess = {name: floats(value, f"guess[{name!r}]", ndim=0) for name, value in (guess or {}).items()}
 
-    @property
+    @property  # type: ignore[misc]
     def dt(self) -> Any:  # type: ignore[override]
         return self.controller.dt
 

@@ -68,8 +68,8 @@ def load_state(path: str | os.PathLike[str], like: Any) -> Any:
                 raise refuse(f"{name!r} is {found} there and {expected.dtype}{list(expected.shape)} here")
             if None in entry["values"]:
                 raise ValueError(f"{name!r} holds null")
-            array = np.array(entry["values"], dtype=expected.dtype).reshape(expected.shape)
+            array: Any = np.array(entry["values"], dtype=expected.dtype).reshape(expected.shape)
             leaves.append(jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf)) if _is_key(leaf) else array)
-        return jax.tree.structure(like).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     return load_document(path, _KIND, _VERSION, build)

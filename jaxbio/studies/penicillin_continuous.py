@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -46,10 +47,9 @@ def matching(**options: Any) -> jb.AdaptiveMPC:
 class WithExactSlope(jb.Controller):
     """A test instrument and no controller: it hands the plant's true slope to one, which no reactor can measure."""
 
+    dt: float = eqx.field(static=True)
     inner: jb.AdaptiveMPC
     plant: jb.Model
-
-    dt = DT
 
     def init(self, x0: Any, t0: Any = 0.0) -> Any:
         return self.inner.init(x0, t0)
@@ -65,7 +65,7 @@ class WithExactSlope(jb.Controller):
 
 def exact_slope() -> WithExactSlope:
     return WithExactSlope(
-        matching(slopes="supplied", correction="reset", eps_max=0.5, bounds=WIDE, match_iterations=10), PLANT
+        DT, matching(slopes="supplied", correction="reset", eps_max=0.5, bounds=WIDE, match_iterations=10), PLANT
     )
 
 
@@ -139,7 +139,7 @@ def _figure(title: str, runs: dict[str, Any]) -> Any:
 
 def run(quick: bool = False) -> Study:
     replicates, discrepancy = (2, 1) if quick else (10, 5), controller(jb.FittedDiscrepancy(FREE))
-    cases = {
+    cases: dict[str, tuple[float | None, jb.Controller, jb.Model, str]] = {
         "perfect_model": (80.32, controller(None, PLANT), PLANT, "the paper's value fits one free move"),
         "estimation_only": (63.55, controller(jb.EstimationOnly(FREE, sigma=1.0)), PLANT, "7 parameters over 200 h"),
         "gradient_matching": (77.21, matching(), PLANT, "the published gain is not reproduced"),
