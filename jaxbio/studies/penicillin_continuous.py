@@ -132,7 +132,7 @@ def _figure(title: str, runs: dict[str, Any]) -> Any:
         panel.set_ylabel(label)
         panel.grid(alpha=0.25)
     axes[-1].set_xlabel("time (h)")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.suptitle(title)
     return figure
 

@@ -42,28 +42,22 @@ PROBLEM = jb.Problem(2.0, {"F": (0.0, 0.3)}, stage_cost=lambda t, y, u: 50.0 * u
 KINDS = [jb.ExtendedKalmanFilter, jb.MovingHorizonEstimator]
 
 
-def profit(controller, seed, pump_error, **sensors):
-    pump = jb.Noise(pump_error, relative=True)
+def profit(controller, seed, **sensors):
+    pump = jb.Noise(0.1, relative=True)
     return -float(jb.closed_loop(Overflow(), controller, X0, 12.0, input_noise=pump, seed=seed, **sensors).cost)
 
 
-STATED = {"process_noise": {"S": 0.5, "X": 0.005, "V": 0.005}, "initial_sigma": {"S": 2.0}}
-MISSED = pytest.mark.xfail(reason="with a pump that errs by 10% at every sample, the worst run loses 2.5 to 5.4%")
-CASES = {
-    "defaults": (0.0, {}),
-    "noisy pump": pytest.param(0.1, {}, marks=MISSED),
-    "noisy pump, stated": pytest.param(0.1, STATED, marks=MISSED),
-}
+MISSED = pytest.mark.xfail(reason="the feed starts late, and growth that is lost early compounds to about 5%")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("pump", "doubts"), CASES.values(), ids=CASES)
+@pytest.mark.parametrize("guess", [0.7, 1.3, pytest.param(3.0, marks=MISSED)])
 @pytest.mark.parametrize("kind", KINDS)
-def test_nmpc_earns_within_two_percent_without_measuring_the_substrate(kind, pump, doubts):
+def test_nmpc_earns_within_two_percent_without_measuring_the_substrate(kind, guess):
     nmpc = jb.NMPC(Overflow(), PROBLEM, 0.25, move_penalty=50.0)
-    observed = jb.Observed(kind(Overflow(), SIGMA, **doubts), nmpc, guess={"S": 3.0})
-    full = np.array([profit(nmpc, seed, pump) for seed in range(3)])
-    shares = [profit(observed, seed, pump, measured=list(SIGMA), noise=SIGMA) for seed in range(3)] / full
+    observed = jb.Observed(kind(Overflow(), SIGMA), nmpc, guess={"S": guess})
+    full = np.array([profit(nmpc, seed) for seed in range(3)])
+    shares = [profit(observed, seed, measured=list(SIGMA), noise=SIGMA) for seed in range(3)] / full
     print(f"{kind.__name__} earns {np.round(shares, 4)} of {np.round(full, 3)}")
     assert full.min() > 0 and shares.min() > 0.98
 
