@@ -79,7 +79,7 @@ def _identity(process: Process) -> dict[str, dict[str, Any]]:
         problem |= {f"{kind} on {name}": row for name, *row in zip(limits.names, *limits.rows, strict=True)}
     return {
         "problem": {**problem, "costs": behaviour["costs"], "horizon, inputs or initial": behaviour["recipes"]},
-        "model": {**saving._numbers(process.model), "its equations": behaviour["equations"]},
+        "model": {**saving.model_numbers(process.model), "its equations": behaviour["equations"]},
     }
 
 
@@ -92,7 +92,7 @@ def _differing(ours: dict[str, Any], saved: dict[str, Any]) -> list[str]:
 
 
 def _checksum(content: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(storage._plain(content), sort_keys=True).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(storage.plain(content), sort_keys=True).encode()).hexdigest()
 
 
 def save_state(state: State, path: str | os.PathLike[str]) -> None:
@@ -103,7 +103,7 @@ def save_state(state: State, path: str | os.PathLike[str]) -> None:
         return {"decisions": process.decisions(each.point), **each._asdict()}
 
     def entry(batch: Batch) -> dict[str, Any]:
-        run = None if batch.experiment is None else saving._experiment_entry(batch.experiment.name, batch.experiment)  # type: ignore[arg-type]
+        run = None if batch.experiment is None else saving.experiment_entry(batch.experiment.name, batch.experiment)  # type: ignore[arg-type]
         plain = {key: getattr(batch, key) for key in ("role", "failed", "point", "cost", "cost_sd", *_SCORES)}
         return {"decisions": process.decisions(batch.point), **plain, "experiment": run}
 
@@ -140,9 +140,11 @@ def _process(document: dict[str, Any], path: Any, model: Model, problem: Problem
         raise refuse("model", [f"its class, which was {document['class']}"])
     if variables != document["variables"]:
         raise refuse("model", sorted(set(variables) ^ set(document["variables"])) or ["the order of its variables"])
-    if names := [name for name in _differing(saving._numbers(model), document["model"]) if name != "its equations"]:
+    if names := [
+        name for name in _differing(saving.model_numbers(model), document["model"]) if name != "its equations"
+    ]:
         raise refuse("model", names)
-    integrator = saving._restored_integrator(document["integrator"])
+    integrator = saving.restored_integrator(document["integrator"])
     process = Process(model, problem, document["x0"], document["free"], document["intervals"], integrator)
     # The equations are tried on recipes of the problem, so a different problem is named first.
     for kind, ours in _identity(process).items():
@@ -167,7 +169,10 @@ def load_state(path: str | os.PathLike[str], model: Model, problem: Problem) -> 
             return Suggestion(array(entry["point"]), entry["role"], array(entry["scores"]), array(entry["sd"]))
 
         def batch(entry: dict[str, Any]) -> Batch:
-            point, run = array(entry["point"]), entry["experiment"] and saving._experiment(entry["experiment"], {})
+            point, run = (
+                array(entry["point"]),
+                entry["experiment"] and saving.restored_experiment(entry["experiment"], {}),
+            )
             numbers: Any = float(entry["cost"]), float(entry["cost_sd"]), *(array(entry[key]) for key in _SCORES)
             return Batch(point, entry["role"], run, Trial(process, point, run), entry["failed"], *numbers)
 

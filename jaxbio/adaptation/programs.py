@@ -18,7 +18,8 @@ from ..core.compiling import compiled
 from ..core.model import Model
 from ..core.profiles import Constant, Profile, Steps
 from ..estimation.stack import Run
-from ..planning.task import Box, Task
+from ..planning.box import Box
+from ..planning.task import Task
 from ..simulation.integrator import Integrator
 from ..simulation.rollout import rollout
 from ..simulation.steady import settle

@@ -16,13 +16,13 @@ from .errors import JaxbioError
 T = TypeVar("T")
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return _plain(np.asarray(value).tolist())
+        return plain(np.asarray(value).tolist())
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     # JSON has no NaN or infinity. `float` and `np.array(..., dtype=float)` read these words back.
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -45,7 +45,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
 
 
 def save_document(path: str | os.PathLike[str], kind: str, version: int, content: dict[str, Any]) -> None:
-    document = {"format": f"jaxbio {kind}", "version": version, **_plain(content)}
+    document = {"format": f"jaxbio {kind}", "version": version, **plain(content)}
     write_atomically(path, (json.dumps(document, indent=1, allow_nan=False, ensure_ascii=False) + "\n").encode())
 
 

@@ -45,14 +45,14 @@ def _built(item: Any) -> Any:
     return _CLASSES[item["kind"]](**{key: value for key, value in item.items() if key != "kind"})
 
 
-def _experiment_entry(name: str, run: Experiment) -> dict[str, Any]:
+def experiment_entry(name: str, run: Experiment) -> dict[str, Any]:
     plain = {key: getattr(run, key) for key in ("t0", "time_unit", "units", "ts", "measurements", "sd")}
     x0 = {key: float(value) for key, value in run.x0.items()}
     inputs = {key: _described(value) for key, value in run.inputs.items()}
     return {"name": name, "x0": x0, "inputs": inputs, "events": list(map(_described, run.events)), **plain}
 
 
-def _experiment(entry: dict[str, Any], functions: Mapping[str, Any]) -> Experiment:
+def restored_experiment(entry: dict[str, Any], functions: Mapping[str, Any]) -> Experiment:
     inputs = {key: _built(value) for key, value in entry["inputs"].items() if value is not None}
     measurements, sd = ({key: _array(values) for key, values in entry[part].items()} for part in ("measurements", "sd"))
     plain = {key: entry[key] for key in ("name", "x0", "t0", "time_unit", "units")}
@@ -64,7 +64,7 @@ def _is_number(leaf: Any) -> bool:
     return isinstance(leaf, int | float) or eqx.is_array(leaf)
 
 
-def _numbers(model: Model) -> dict[str, Any]:
+def model_numbers(model: Model) -> dict[str, Any]:
     """Every number in the model by its path, the weights of a network too."""
     leaves = jax.tree.leaves_with_path(model)
     return {jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in leaves if _is_number(leaf)}
@@ -77,8 +77,8 @@ def save_record(record: Record, path: str | os.PathLike[str], summary: dict[str,
     names = {key: [name for name, _ in getattr(unknowns, key)] for key in ("shared", "own")}
     content = {
         "summary": summary,
-        "model": {"class": type(model).__name__, "states": list(model.states), "numbers": _numbers(model)},
-        "experiments": [_experiment_entry(name, run) for name, run in record.experiments],
+        "model": {"class": type(model).__name__, "states": list(model.states), "numbers": model_numbers(model)},
+        "experiments": [experiment_entry(name, run) for name, run in record.experiments],
         "unknowns": {**names, "low": unknowns.low, "high": unknowns.high},
         "integrator": {"solver": solver, **settings},
         "measured": record.data.names,
@@ -95,7 +95,7 @@ def _array(values: Any, *shape: int) -> np.ndarray:
 
 
 def _restored_model(entry: dict[str, Any], model: Model, path: Any) -> Model:
-    ours, saved = _numbers(model), entry["numbers"]
+    ours, saved = model_numbers(model), entry["numbers"]
     differing = [name for name in ours | saved if name not in ours or name not in saved]
     differing += [name for name in ours if name in saved and np.shape(ours[name]) != np.shape(saved[name])]
     differing += sorted(set(entry["states"]) ^ set(model.states))
@@ -125,7 +125,7 @@ def _restored_unknowns(entry: dict[str, Any], model: Model, runs: Mapping[str, E
     return eqx.tree_at(lambda unknowns: (unknowns.low, unknowns.high), unknowns, ends)
 
 
-def _restored_integrator(entry: dict[str, Any]) -> Integrator:
+def restored_integrator(entry: dict[str, Any]) -> Integrator:
     """A solver of Diffrax comes back with its default settings. Any other gives way to the default integrator."""
     kind = getattr(diffrax, str(entry["solver"]), None)
     known = isinstance(kind, type) and issubclass(kind, diffrax.AbstractSolver)
@@ -140,7 +140,10 @@ def load_record(path: str | os.PathLike[str], model: Model, inputs: Any) -> Reco
 
     def build(document: dict[str, Any]) -> Record:
         restored = _restored_model(document["model"], model, path)
-        runs = {entry["name"]: _experiment(entry, inputs.get(entry["name"], {})) for entry in document["experiments"]}
+        runs = {
+            entry["name"]: restored_experiment(entry, inputs.get(entry["name"], {}))
+            for entry in document["experiments"]
+        }
         check_names(inputs, runs, "run", "inputs")
         data, unknowns = Measurements.of(restored, runs), _restored_unknowns(document["unknowns"], restored, runs)
         n, p, variables = len(data.values), len(unknowns.start), len(data.names)
@@ -161,7 +164,7 @@ def load_record(path: str | os.PathLike[str], model: Model, inputs: Any) -> Reco
             experiments=tuple(runs.items()),
             data=data,
             unknowns=unknowns,
-            integrator=_restored_integrator(document["integrator"]),
+            integrator=restored_integrator(document["integrator"]),
             noise=Noise(
                 **noise, absolute=bool(document["noise"]["absolute"]), pooled=bool(document["noise"]["pooled"])
             ),
