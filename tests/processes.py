@@ -61,10 +61,13 @@ def scipy_run(model, x0, ts, inputs, stage_cost=None):
     path = [np.array([*(float(x0[name]) for name in model.states), 0.0])]
     for start, end in pairwise(stops):
         u = {name: values[np.searchsorted(times, start, "right") - 1] for name, (times, values) in tables.items()}
+        if end - start < 1e-12:  # two stops that differ by round-off
+            path.append(path[-1])
+            continue
         solution = solve_ivp(
             rates, (start, end), path[-1], "LSODA", args=(SimpleNamespace(**u),), rtol=1e-11, atol=1e-14
         )
-        assert solution.success or end - start < 1e-12, solution.message
+        assert solution.success, solution.message
         path.append(solution.y[:, -1])
     return dict(zip([*model.states, "cost"], np.array(path)[np.searchsorted(stops, ts)].T, strict=True))
 

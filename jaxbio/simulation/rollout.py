@@ -6,6 +6,7 @@ Nothing here checks arguments or raises on a failure, so all of it can be traced
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +77,13 @@ def _times_fit(ts: Any, inputs: Mapping[str, Profile], event_times: Any) -> Any:
     return fit
 
 
+def _tied_to(arguments: Any, ok: Any) -> jax.Array:
+    """Zero. If the run failed it is NaN, and so is its derivative with respect to arguments that no step reached."""
+    total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(arguments) if eqx.is_inexact_array(leaf))
+    total = jnp.where(jnp.isfinite(total), total, 0.0)
+    return jnp.where(ok, 0.0, jnp.nan) * (total - jax.lax.stop_gradient(total))
+
+
 def rollout(
     model: Model,
     x0: Mapping[str, Any],
@@ -141,6 +149,9 @@ def rollout(
         if units.is_never_negative(unit) and name not in model.signed_states
     }
     ok, variables = progress.status == 0, Variables.of(model, names)
+    if not forward_only:
+        tie = _tied_to((model, first, inputs, events), ok)
+        values = {name: value + tie for name, value in values.items()}
     failed_at = jax.lax.stop_gradient(progress.failed_at)
     run = Trajectory(ts, nan_unless(ok, values), variables, progress.status, failed_at, negative_at)
     return run, nan_unless(ok, jnp.stack(columns[size:]) if integrals else jnp.zeros((0, len(ts))))

@@ -88,6 +88,5 @@ def test_a_named_solver_is_differentiable_in_both_modes(mode):
     np.testing.assert_allclose(found, jax.grad(exact_level)(POINTS[1]), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_gradient_of_a_failed_run_is_nan():
     assert np.isnan(jax.grad(lambda V: jb.simulate(Monod(), {**X0, "V": V}, TS, FEED)["X"][-1])(0.0))
