@@ -156,7 +156,8 @@ def advance(rules: Rules, search: Search, here: Linearisation) -> Search:
     origin = select(first, here, search.origin)
     tried, before = _assessed(rules, origin, search.trial, here), _error(rules, origin.errors)
     worst = jnp.max(tried.roots)
-    accepted = (worst <= 1 - 1e-9) & (tried.cost < search.best.cost) & (tried.error <= before)
+    # At the first trial the two errors are one sum, compiled twice, and may differ by round-off.
+    accepted = (worst <= 1 - 1e-9) & (tried.cost < search.best.cost) & (first | (tried.error <= before))
     retreat = (worst > 1 - 1e-9) & jnp.isfinite(tried.cost) & (search.retreats < _MOST_RETREATS)
     best = select(accepted, tried, search.best)
 

@@ -12,8 +12,8 @@ from ..core.compiling import compiled, is_transformed
 from ..core.errors import JaxbioError, check_names, listed, warn
 from ..core.model import Model
 from ..estimation.observers.observer import reading
+from ..planning.box import Box
 from ..planning.problem import Problem
-from ..planning.task import Box
 from ..simulation.integrator import Integrator
 from .adaptive_discrepancy import FittedDiscrepancy
 from .adaptive_planner import Planner
