@@ -9,7 +9,6 @@ import os
 import pkgutil
 import sys
 from collections.abc import Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -97,7 +96,6 @@ def _inspect(arguments: argparse.Namespace) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxbio", description="Fit, plan, control and stress-test fermentations.")
-    parser.add_argument("--version", action="version", version=f"jaxbio {metadata.version('jaxbio')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     computing = argparse.ArgumentParser(add_help=False)
     computing.add_argument("--output", type=Path, default=Path("jaxbio-figures"), help="the folder for the figures")
