@@ -59,12 +59,11 @@ def scenario(mismatch: str | None, pumps: jb.Noise = TRUE_PUMPS) -> dict[str, An
     }
 
 
-def _optimum_rows(quick: bool) -> list[Row]:
+def _optimum_rows() -> list[Row]:
     rows, plans = [], {}
     for price, published in LITERATURE_OPTIMA.items():
-        stages = 10 if quick or price == 0 else 100  # free inducer leaves a flat optimum, slow to find on 100 stages
-        plans[price] = optimum(price, stages)
-        note = f"protein less inducer cost on {stages} stages; published elsewhere"
+        plans[price] = optimum(price, 100)
+        note = "protein less inducer cost on 100 stages; published elsewhere"
         rows.append(Row(f"optimum_q{price:g}", published, -float(plans[price].cost), note))
     ends = plans[2.5].trajectory.final_state
     return rows + [Row(f"final_{name}", end, float(ends[name]), "at Q = 2.5") for name, end in PAPER_ENDS.items()]
@@ -135,7 +134,7 @@ def run(quick: bool = False) -> Study:
         name: jb.compare(MODEL, controllers, X0, DURATION, runs, **scenario(mismatch, pumps))
         for name, (controllers, mismatch, pumps) in cases.items()
     }
-    rows = _optimum_rows(quick) + _comparison_rows(comparisons) + _nominal_tuning_rows(reference, runs)
+    rows = _optimum_rows() + _comparison_rows(comparisons) + _nominal_tuning_rows(reference, runs)
     rows += [] if quick else _robust_tuning_rows(reference, runs)
     shown = [*PAPER_ENDS, "x3", *BOUNDS]
     figures = {

@@ -21,8 +21,7 @@ def computed():
 @pytest.mark.parametrize(
     ("case", "names", "expected", "relative", "absolute"),
     [
-        ("optimum", ["q0"], [6.15159], 0, 0.005),
-        ("optimum", ["q2.5", "q5"], [5.75711, 5.56789], 0, 0.001),
+        ("optimum", ["q0", "q2.5", "q5"], [6.15159, 5.75711, 5.56789], 0, 0.001),
         ("final", ["x1", "x2", "x4"], [1.912, 14.785, 3.129], 0.03, 0),
         ("nominal", (*TRACKERS, *BASELINES), [0.00717, 0.00097, 0.00085, 0.0483, 0, 0], 0.02, 1e-9),
         ("plant_mismatch", (*TRACKERS, "open_loop"), [1.045, 1.014, 1.005, 1.42], 0, 0.1),
