@@ -12,7 +12,13 @@ import jaxbio as jb
 from .study import Row, Study
 
 
-class Reactor(jb.models.PenicillinContinuous):
+class Chemostat(jb.models.PenicillinContinuous):
+    """The published equations make P negative in a starved culture, and a controller must see that to end it."""
+
+    signed_states = ("P",)
+
+
+class Reactor(Chemostat):
     """The published plant. Two further terms, off by default, make one that no linear discrepancy describes."""
 
     square_hydrolysis: float = 0.0
@@ -27,7 +33,7 @@ class Reactor(jb.models.PenicillinContinuous):
 
 PLANT, X0, DURATION, DT, HORIZON = Reactor(), Reactor.x0, 800.0, 4.0, 160.0
 NONLINEAR_PLANT = Reactor(K_H=0.0, m_X=0.0, square_hydrolysis=0.4, saturating_maintenance=0.014)
-MODEL = jb.models.PenicillinContinuous(K_H=0.0, m_X=0.0)
+MODEL = Chemostat(K_H=0.0, m_X=0.0)
 FREE = ("mu_X", "K_X", "mu_P", "K_P", "K_I", "Y_XS", "Y_PS")
 DITHER = 0.1
 # The plan stays within 0.5 to 6 L/h, since the controller leaves room for the dither.
@@ -55,7 +61,7 @@ class WithExactSlope(jb.Controller):
         return self.inner.init(x0, t0)
 
     def step(self, state: Any, t: Any, y: Any) -> Any:
-        x, held = {name: jnp.maximum(y[name], 0.0) for name in X0}, self.inner.held_move(state)["F"]
+        x, held = {"X": y["X"], "P": y["P"], "S": jnp.maximum(y["S"], 0.0)}, self.inner.held_move(state)["F"]
         ts = np.linspace(0.0, HORIZON, 81)
         low, high = (
             jb.simulate(self.plant, x, ts, {"F": held + nudge}, rtol=1e-6, atol=1e-8)["P"] for nudge in (-0.02, 0.02)
