@@ -1,11 +1,14 @@
 """Economic MPC with gradient correction on a continuous penicillin process (Ghodba et al., 2025)."""
 
+import os
 import warnings
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from tqdm import tqdm
 
 import jaxbio as jb
 
@@ -39,6 +42,7 @@ DITHER = 0.1
 # The plan stays within 0.5 to 6 L/h, since the controller leaves room for the dither.
 PROBLEM = jb.Problem(HORIZON, {"F": (0.5 - DITHER, 6.0 + DITHER)}, stage_cost=lambda t, y, u: -y.P)
 NOISE = jb.Noise(0.05, relative=True, distribution="uniform")
+PLAIN_FIT: dict[str, Any] = {"sigma": 1.0, "restraint": 0.0}  # the paper's: unweighted squares and nothing else
 WIDE = {"K_P": (2e-5, 0.2)}
 
 
@@ -46,8 +50,12 @@ def controller(adaptation: Any, model: jb.Model = MODEL, moves: int = 2) -> jb.A
     return jb.AdaptiveMPC(model, PROBLEM, DT, adaptation=adaptation, moves=moves, dither=DITHER, first={"F": 6.0})
 
 
+def estimation(**options: Any) -> jb.AdaptiveMPC:
+    return controller(jb.EstimationOnly(FREE, **PLAIN_FIT, **options))
+
+
 def matching(**options: Any) -> jb.AdaptiveMPC:
-    return controller(jb.GradientMatching(FREE, sigma=1.0, floor=1e-3, **options))
+    return controller(jb.GradientMatching(FREE, floor=1e-3, **PLAIN_FIT, **options))
 
 
 class WithExactSlope(jb.Controller):
@@ -75,13 +83,38 @@ def exact_slope() -> WithExactSlope:
     )
 
 
+class Case(NamedTuple):
+    control: jb.Controller
+    realisations: int
+    note: str
+    published: float | None = None
+    plant: jb.Model = PLANT
+
+
 def closed_loop(
     control: jb.Controller, seed: int, plant: jb.Model = PLANT, duration: float = DURATION
 ) -> jb.ClosedLoop:
-    with warnings.catch_warnings():
+    return jb.closed_loop(plant, control, X0, duration, noise=NOISE, cost=PROBLEM.stage_cost, seed=seed, progress=False)
+
+
+def closed_loops(cases: dict[str, Case]) -> dict[str, list[jb.ClosedLoop]]:
+    """Each case under the seeds 0, 1, ... One run keeps one core busy, so each core takes runs of its own."""
+
+    def one(task: tuple[str, int]) -> jb.ClosedLoop:
+        name, seed = task
+        return closed_loop(cases[name].control, seed, cases[name].plant)
+
+    # In the order of the seeds, different cases compile side by side.
+    tasks = [(name, seed) for name, case in cases.items() for seed in range(case.realisations)]
+    tasks.sort(key=lambda task: task[1])
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    loops: dict[str, list[jb.ClosedLoop]] = {name: [] for name in cases}
+    with warnings.catch_warnings(), ThreadPoolExecutor(cores) as pool:
         # The published plant starves below zero at times. Fallbacks are counted in the rows.
         warnings.simplefilter("ignore", jb.JaxbioWarning)
-        return jb.closed_loop(plant, control, X0, duration, noise=NOISE, cost=PROBLEM.stage_cost, seed=seed)
+        for (name, _), loop in zip(tqdm(tasks, "closed loops", leave=False), pool.map(one, tasks), strict=True):
+            loops[name].append(loop)
+    return loops
 
 
 def _scores(loops: list[jb.ClosedLoop]) -> np.ndarray:
@@ -93,13 +126,9 @@ def _mean_row(name: str, published: float | None, values: Any, note: str) -> Row
     return Row(name, published, float(np.mean(values)), f"{spread}; {note}")
 
 
-def _score_row(name: str, published: float | None, loops: list[jb.ClosedLoop], note: str) -> Row:
+def _score_row(name: str, case: Case, loops: list[jb.ClosedLoop]) -> Row:
     fallbacks = sum(int(np.sum(loop.fell_back)) for loop in loops)
-    scores = _scores(loops)
-    if (starved := scores < 0).any():
-        others = "" if starved.all() else f", the others average {scores[~starved].mean():.1f}"
-        note += f"; {starved.sum()} starve the culture{others}"
-    return _mean_row(name, published, scores, note + (f"; {fallbacks} fallbacks" if fallbacks else ""))
+    return _mean_row(name, case.published, _scores(loops), case.note + (f"; {fallbacks} fallbacks" * bool(fallbacks)))
 
 
 def _best_constant_feed() -> tuple[Row, jb.Trajectory]:
@@ -144,28 +173,23 @@ def _figure(title: str, runs: dict[str, Any]) -> Any:
 
 
 def run(quick: bool = False) -> Study:
-    replicates, discrepancy = (2, 1) if quick else (10, 5), controller(jb.FittedDiscrepancy(FREE))
-    cases: dict[str, tuple[float | None, jb.Controller, jb.Model, str]] = {
-        "perfect_model": (80.32, controller(None, PLANT), PLANT, "the paper's value fits one free move"),
-        "estimation_only": (63.55, controller(jb.EstimationOnly(FREE, sigma=1.0)), PLANT, "7 parameters over 200 h"),
-        "gradient_matching": (77.21, matching(), PLANT, "the published gain is not reproduced"),
-        "fitted_discrepancy": (None, discrepancy, PLANT, "not the paper's method"),
-        "nonlinear_perfect_model": (None, controller(None, NONLINEAR_PLANT), NONLINEAR_PLANT, "another plant"),
-        "nonlinear_fitted_discrepancy": (None, discrepancy, NONLINEAR_PLANT, "linear terms cannot describe it"),
+    (many, few), discrepancy = (2, 1) if quick else (10, 5), controller(jb.FittedDiscrepancy(FREE))
+    cases = {
+        "perfect_model": Case(controller(None, PLANT), many, "the paper's value fits one free move", 80.32),
+        "estimation_only": Case(estimation(), many, "7 parameters over 200 h", 63.55),
+        "gradient_matching": Case(matching(), few if quick else many, "the published gain is not reproduced", 77.21),
+        "fitted_discrepancy": Case(discrepancy, many, "not the paper's method"),
+        "nonlinear_perfect_model": Case(controller(None, NONLINEAR_PLANT), few, "another plant", plant=NONLINEAR_PLANT),
+        "nonlinear_fitted_discrepancy": Case(discrepancy, few, "no linear term describes it", plant=NONLINEAR_PLANT),
     }
     if not quick:
-        baseline = controller(jb.EstimationOnly(FREE, sigma=1.0, bounds=WIDE))
-        cases["exact_slope"] = (None, exact_slope(), PLANT, "matching the plant's true slope")
-        cases["exact_slope_baseline"] = (None, baseline, PLANT, "estimation only, within the same bounds")
-    main = list(cases)[:4]
-    loops = {
-        name: [closed_loop(control, seed, plant) for seed in range(replicates[name not in main])]
-        for name, (_, control, plant, _) in cases.items()
-    }
+        cases["exact_slope"] = Case(exact_slope(), few, "matching the plant's true slope")
+        cases["exact_slope_baseline"] = Case(estimation(bounds=WIDE), few, "estimation only, within the same bounds")
+    loops, main = closed_loops(cases), list(cases)[:4]
 
     constant, constant_run = _best_constant_feed()
     rows = [*_steady_rows(), constant]
-    rows += [_score_row(name, published, loops[name], note) for name, (published, _, _, note) in cases.items()]
+    rows += [_score_row(name, case, loops[name]) for name, case in cases.items()]
     if not quick:
         gains = _scores(loops["exact_slope"]) - _scores(loops["exact_slope_baseline"])
         rows.append(_mean_row("exact_slope_gain", None, gains, f"paired; positive in {np.sum(gains > 0)}"))
@@ -183,7 +207,7 @@ def run(quick: bool = False) -> Study:
     notes = [
         "Scores are the integral of P over 800 h, in g h/L: means of simulated runs with two free moves.",
         "A model without maintenance asks for so little feed that the plant may starve. The published equations then "
-        "make P negative, and the score with it.",
+        "make P negative.",
         "Over one 4 h sample P responds to the feed inversely, and by less than the noise. So the slopes that the "
         "published method matches say nothing about the optimum, and its accumulated correction drifts.",
     ]
