@@ -20,20 +20,23 @@ from .adaptation import (
     TwoStep,
     run_campaign,
 )
-from .control import NMPC, PI, ClosedLoop, Controller, Noise, TrackingController, closed_loop, tracking_error
-from .control.online import (
+from .control import (
+    NMPC,
+    PI,
     AdaptiveMPC,
-    Estimate,
+    ClosedLoop,
+    Controller,
     EstimationOnly,
-    ExtendedKalmanFilter,
     FittedDiscrepancy,
     GradientMatching,
     Learned,
-    MovingHorizonEstimator,
+    Noise,
     Observed,
-    Observer,
+    TrackingController,
+    closed_loop,
     load_state,
     save_state,
+    tracking_error,
 )
 from .core.cache import enable_compile_cache
 from .core.errors import JaxbioError, JaxbioWarning, SimulationError
@@ -45,8 +48,12 @@ from .data import Experiment, inspect_file, read_experiment, read_experiments
 from .estimation import (
     Bootstrap,
     Design,
+    Estimate,
+    ExtendedKalmanFilter,
     Fit,
     Identifiability,
+    MovingHorizonEstimator,
+    Observer,
     Prediction,
     ProfileLikelihood,
     Training,

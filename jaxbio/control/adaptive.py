@@ -49,9 +49,10 @@ class AdaptiveMPC(Controller):
       By default it is 2% of the input's range if the adaptation needs one, and else zero.
     - `first`: the inputs of the first sample, in place of a plan that is made before anything is learnt.
     - `integrator`: for the fits and the plans. By default it is only as accurate as each needs.
-    - `options`: those of `NMPC`, such as `moves`, `move_penalty` and `u0`.
+    - `options`: `moves`, `move_penalty`, `rate_limit`, `u0`, `end`, `checks` and `max_iterations`, as for `NMPC`.
 
-    `step` needs every state in `y`, with NaN for a lost one. Outputs in `y` are fitted as well.
+    `step` needs every state in `y`, with NaN for a lost one. Outputs in `y` are fitted as well. A simulation
+    starts from zero where a concentration reads below it, unless the model lists it in `signed_states`.
     """
 
     planner: Planner

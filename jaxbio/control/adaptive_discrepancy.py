@@ -20,6 +20,7 @@ from .adaptive_scheme import FIT_TOLERANCE, Adaptation, Adjustable, Belief, by_c
 from .adaptive_sizes import typical_sizes
 from .adaptive_window import Evidence
 
+_RELATIVE_SIGMA = 0.03
 _OUTLIER = 2.0  # residuals beyond so many standard deviations count less than their square
 _LARGE = 10.0  # the solver wants coordinates in which 1 is a large change: so many times the expected size
 
@@ -45,8 +46,8 @@ class FittedDiscrepancy(Adaptation):
       about 1. Keep it small: every weight is differentiated at every sample.
     - `rates`: the states whose balances get terms; all by default.
     - `free`, `bounds`, `max_iterations`: as for `EstimationOnly`. `free=[]` fits the terms alone.
-    - `relative`, `sigma`: the noise of a reading is `relative` times its size plus `sigma`, which is one number or a
-      dict, and by default 0.1% of the variable's mean size.
+    - `sigma`, `relative_sigma`: the noise of a reading is `sigma`, in its own unit, plus `relative_sigma` times its
+      size. Each is one number or a dict. The defaults are 0.1% of the variable's mean size, and 3%.
     - `term_spread`: the expected size of a term, as a fraction of the largest term that the model has in that balance.
     - `spread`: the expected error of a parameter, as the standard deviation of its logarithm.
     """
@@ -71,8 +72,8 @@ class FittedDiscrepancy(Adaptation):
         rates: Sequence[str] | None = None,
         window: int = 200,
         bounds: Mapping[str, Any] | None = None,
-        relative: float = 0.03,
         sigma: Mapping[str, Any] | float | None = None,
+        relative_sigma: Mapping[str, Any] | float | None = None,
         term_spread: float = 0.3,
         spread: float = 0.5,
         max_iterations: int = 8,
@@ -80,17 +81,23 @@ class FittedDiscrepancy(Adaptation):
         if basis is not None and network is not None:
             raise JaxbioError("Give either a basis or a network, not both.")
         self.window, self._max_iterations = count(window, "window"), np.int32(count(max_iterations, "max_iterations"))
-        self._relative, self._spread = positive(relative, "relative", or_zero=True), positive(spread, "spread")
+        self._spread = positive(spread, "spread")
         self._term_spread = positive(term_spread, "term_spread", or_zero=True)
-        self._options = free, bounds, sigma, basis, network, rates
-        self._adjustable = self._sigma = self._form = None
+        self._options = free, bounds, sigma, relative_sigma, basis, network, rates
+        self._adjustable = self._sigma = self._relative = self._form = None
 
     def prepared(self, model: Model, task: Task) -> "FittedDiscrepancy":
         if self._options is None:
             return self
-        free, bounds, sigma, *form = self._options
-        changes = {"_adjustable": Adjustable.of(model, free, bounds), "_sigma": by_column(sigma, model, "sigma")}
-        return parameters.with_values(self, {**changes, "_options": None, "_form": checked_form(model, *form)})
+        free, bounds, sigma, relative_sigma, *form = self._options
+        changes = {
+            "_options": None,
+            "_adjustable": Adjustable.of(model, free, bounds),
+            "_sigma": by_column(sigma, model, "sigma"),
+            "_relative": by_column(relative_sigma, model, "relative_sigma", or_zero=True),
+            "_form": checked_form(model, *form),
+        }
+        return parameters.with_values(self, changes)
 
     def first(self, evidence: Evidence, x0: jax.Array) -> Terms:
         form, theta = self._form, self._adjustable.nominal(evidence.model)
@@ -111,8 +118,8 @@ class FittedDiscrepancy(Adaptation):
         rate_sizes = self._term_spread * turnovers
         memory = memory._replace(function_sizes=function_sizes, rate_sizes=rate_sizes)
         widths, nominal = _LARGE * self._form.widths(function_sizes, rate_sizes), adjustable.nominal(evidence.model)
-        least = or_default(self._sigma, 1e-3 * sizes)
-        sigma = self._relative * jnp.abs(jnp.nan_to_num(measured)) + least[None, :]
+        least, relative = or_default(self._sigma, 1e-3 * sizes), or_default(self._relative, _RELATIVE_SIGMA)
+        sigma = relative[None, :] * jnp.abs(jnp.nan_to_num(measured)) + least[None, :]
         # The first states are fitted too. At the first sample its reading is a better guess than what `init` was told.
         guess = jnp.where(evidence.window.last == 0, or_default(evidence.states[0], memory.course[0]), memory.course[0])
         guess = jnp.maximum(guess, evidence.floors)

@@ -43,7 +43,9 @@ class GradientMatching(Adaptation):
       end, with respect to an input that is held at `controller.held_move(state)`. NaN leaves one out.
     - `weights`: for "cost" and each limited variable, the weight of its absolute slope errors. By default it is one
       over the mean size of its slopes in the plant, so that units do not matter.
-    - `floor`: the least divisor of the truncation error, as one number or a dict; by default 0.1% of the mean size.
+    - `truncation_floor`: the least divisor of the truncation error, in the variables' units, as one number or a dict.
+      By default it is 0.1% of each variable's mean size.
+    - `free`, `window`, `bounds`, `sigma`, `restraint`, `max_iterations`: as for `EstimationOnly`.
     - `match_iterations`: for the matching of one sample. The bound holds wherever the search stops.
     """
 
@@ -69,7 +71,7 @@ class GradientMatching(Adaptation):
         bounds: Mapping[str, Any] | None = None,
         sigma: Mapping[str, Any] | float | None = None,
         weights: Mapping[str, Any] | None = None,
-        floor: Mapping[str, Any] | float | None = None,
+        truncation_floor: Mapping[str, Any] | float | None = None,
         restraint: float = 1.0,
         max_iterations: int = 15,
         match_iterations: int = 5,
@@ -89,7 +91,7 @@ class GradientMatching(Adaptation):
             np.int32(_CORRECTIONS.index(correction)),
             np.int32(count(match_iterations, "match_iterations")),
         )
-        self._options, self._weights, self._floor = (weights or {}, floor), None, None
+        self._options, self._weights, self._floor = (weights or {}, truncation_floor), None, None
 
     @property  # type: ignore[misc]
     def window(self) -> int:  # type: ignore[override]
@@ -116,7 +118,7 @@ class GradientMatching(Adaptation):
             "_estimation": self._estimation.prepared(model, task),
             "_options": None,
             "_weights": given * np.array([1.0 if name in weights else np.nan for name in names]),
-            "_floor": by_column(floor, model, "floor"),
+            "_floor": by_column(floor, model, "truncation_floor"),
         }
         return parameters.with_values(self, changes)
 

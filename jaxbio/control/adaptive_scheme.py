@@ -62,16 +62,16 @@ class Adjustable(eqx.Module):
         return parameters.with_values(model, self.named(theta))
 
 
-def by_column(given: Any, model: Model, what: str) -> Any:
+def by_column(given: Any, model: Model, what: str, *, or_zero: bool = False) -> Any:
     """One positive number, or a dict of them, as a vector over the states and outputs. NaN stands for the default."""
     names = equations.observed_names(model)
     given = given if isinstance(given, Mapping) else dict.fromkeys(() if given is None else names, given)
     check_names(given, names, "state or output", what)
-    values = floats([positive(given.get(name, 1.0), f"{what}[{name!r}]") for name in names], what)
+    values = floats([positive(given.get(name, 1.0), f"{what}[{name!r}]", or_zero=or_zero) for name in names], what)
     return values * np.array([1.0 if name in given else np.nan for name in names])
 
 
-def or_default(given: jax.Array, default: jax.Array) -> jax.Array:
+def or_default(given: jax.Array, default: Any) -> jax.Array:
     return jnp.where(jnp.isnan(given), default, given)
 
 

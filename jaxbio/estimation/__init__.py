@@ -1,8 +1,11 @@
-"""Fitting, uncertainty, experiment design and hybrid models."""
+"""Fitting, uncertainty, experiment design, hybrid models and observers."""
 
 from .design import design_experiment
 from .design_result import Design
 from .fitting import fit
+from .observers.horizon import MovingHorizonEstimator
+from .observers.kalman import ExtendedKalmanFilter
+from .observers.observer import Estimate, Observer
 from .prediction import Prediction, predict
 from .profiling import ProfileLikelihood, profile_likelihood
 from .ranking import Identifiability, identifiability
@@ -13,8 +16,12 @@ from .training import Training, train
 __all__ = [
     "Bootstrap",
     "Design",
+    "Estimate",
+    "ExtendedKalmanFilter",
     "Fit",
     "Identifiability",
+    "MovingHorizonEstimator",
+    "Observer",
     "Prediction",
     "ProfileLikelihood",
     "Training",

@@ -7,7 +7,7 @@ import pytest
 
 import jaxbio as jb
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "state-1.json"
+SAMPLE = Path(__file__).parents[1] / "samples" / "state-v1.json"
 
 
 def pi(variable="S", feed="F"):

@@ -47,7 +47,7 @@ class MovingHorizonEstimator(Filter):
         sigma: Mapping[str, Any],
         *,
         horizon: int = 10,
-        relative: Mapping[str, Any] | float = 0.0,
+        relative_sigma: Mapping[str, Any] | float = 0.0,
         process_noise: Mapping[str, Any] | None = None,
         initial_sigma: Mapping[str, Any] | None = None,
         free: Sequence[str] = (),
@@ -58,7 +58,9 @@ class MovingHorizonEstimator(Filter):
         integrator: Integrator | None = None,
     ) -> None:
         check_names([loss], THRESHOLDS, "loss", "MovingHorizonEstimator")
-        self._system = System.checked(model, sigma, relative, process_noise, initial_sigma, free, bounds, integrator)
+        self._system = System.checked(
+            model, sigma, relative_sigma, process_noise, initial_sigma, free, bounds, integrator
+        )
         self.model, self.horizon, self.loss = model, count(horizon, "horizon"), loss
         self.window = max(count(window, "window"), self.horizon)
         self._max_iterations = np.int32(count(max_iterations, "max_iterations"))

@@ -18,7 +18,7 @@ class ExtendedKalmanFilter(Filter):
     """Estimates the states of `model`, and the parameters named in `free`, from noisy measurements.
 
     - `sigma`: each measured state or output, with the standard deviation of its noise in its own unit.
-    - `relative`: further noise, as a fraction of the reading; one number or a dict.
+    - `relative_sigma`: further noise, as a fraction of the reading, added in quadrature; one number or a dict.
     - `process_noise`: how far a state or free parameter strays from the model, as a standard deviation per square root
       of the unit of time. By default a parameter is constant, and in each step a state strays by 5% of what the
       largest term of its balance moves, but by 0.1 to 30% of its value.
@@ -37,7 +37,7 @@ class ExtendedKalmanFilter(Filter):
         model: Model,
         sigma: Mapping[str, Any],
         *,
-        relative: Mapping[str, Any] | float = 0.0,
+        relative_sigma: Mapping[str, Any] | float = 0.0,
         process_noise: Mapping[str, Any] | None = None,
         initial_sigma: Mapping[str, Any] | None = None,
         free: Sequence[str] = (),
@@ -45,7 +45,9 @@ class ExtendedKalmanFilter(Filter):
         window: int = 100,
         integrator: Integrator | None = None,
     ) -> None:
-        self._system = System.checked(model, sigma, relative, process_noise, initial_sigma, free, bounds, integrator)
+        self._system = System.checked(
+            model, sigma, relative_sigma, process_noise, initial_sigma, free, bounds, integrator
+        )
         self.model, self.window = model, count(window, "window")
 
     def _refined(self, history: History) -> tuple[History, Any]:

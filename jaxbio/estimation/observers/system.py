@@ -68,7 +68,7 @@ class System(eqx.Module):
         check_names(sigma, observed, "state or output", "sigma")
         measured, names = tuple(name for name in observed if name in sigma), (*model.states, *free)
         relative = relative if isinstance(relative, Mapping) else dict.fromkeys(measured, relative)
-        check_names(relative, measured, "measured variable", "relative")
+        check_names(relative, measured, "measured variable", "relative_sigma")
         bounds = _dictionary(bounds, names, "state or free parameter", "bounds")
         unknowns = Unknowns.of(model, [{}], free, bounds={name: bounds[name] for name in free if name in bounds})
 
@@ -91,6 +91,7 @@ class System(eqx.Module):
         for name, value in parameters.values(model, free).items():
             if np.any(value == 0) and name not in (initial_sigma or {}):
                 raise JaxbioError(f"{name} starts at 0, which says nothing of its size. Give initial_sigma[{name!r}].")
+        fractions = [positive(relative.get(name, 0.0), "relative_sigma", or_zero=True) for name in measured]
         return cls(
             unknowns,
             np.append(low, unknowns.low),
@@ -98,7 +99,7 @@ class System(eqx.Module):
             initial,
             vector(process_noise, "process_noise"),
             floats([positive(sigma[name], f"sigma[{name!r}]") for name in measured], "sigma"),
-            floats([positive(relative.get(name, 0.0), "relative", or_zero=True) for name in measured], "relative"),
+            floats(fractions, "relative_sigma"),
             as_integrator(integrator),
             measured,
         )
