@@ -16,6 +16,8 @@ from .programs import Course, Offset
 
 # A sample stands for its variable until this fraction of the horizon later, so a last sample may be a little early.
 _REACH = 0.05
+# A peak counts as measured between two samples of its variable that are at most this fraction of the horizon apart.
+_WIDEST_GAP = 0.25
 
 
 class Prediction(NamedTuple):
@@ -114,6 +116,15 @@ class Trial:
                 jitter[own] = np.sqrt(np.maximum(plain, relative * sizes[own] ** 2))
         return jitter
 
+    def _bracketed(self, weights: np.ndarray) -> np.ndarray:
+        """For each score, whether it is a path limit whose peak lies between close samples of the variable itself."""
+        process, found = self.process, [False]
+        for side, size, row in zip(process.sides, process.setting.sizes, weights[1:], strict=True):
+            own = (row != 0) & (np.array(process.observed)[self.columns] == side.name)
+            covered = side.span == "path" and np.isclose(side.sign * size * row[own].sum(), 1.0)
+            found.append(covered and np.ptp(self.fractions[self.times[own]]) <= _WIDEST_GAP)
+        return np.array(found)
+
     def read(self, theta: np.ndarray) -> Reading:
         """The scores of the model's run once it is moved onto the measurements."""
         process, prediction, checks = self.process, self.predict(theta), self.course.checks
@@ -128,6 +139,7 @@ class Trial:
         sizes = np.where(theta == 0, 1.0, np.abs(theta))
         whole, left = (np.linalg.norm(part * sizes, axis=1) for part in (of_theta, of_theta - weights @ of_errors))
         seen = weights.any(axis=1) & (left <= 0.5 * whole + 1e-9 * np.append(abs(prediction.rows[0]), worst[1:] > 0))
+        seen |= self._bracketed(weights)
         noise, scatter = (
             np.linalg.norm(np.where(weights != 0, weights * sd, 0.0), axis=1) for sd in (self.sd, self._jitter(errors))
         )

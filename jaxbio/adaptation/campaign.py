@@ -1,5 +1,6 @@
 """`Campaign`: what should the next batch be?"""
 
+import functools
 import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, overload
@@ -33,8 +34,9 @@ def _experiments(given: Any) -> list[Experiment]:
 def told(state: State, reports: Iterable[Told]) -> State:
     """The state after these batches. It warns of nothing."""
     process, scheme, memory, batches = state
+    believed = functools.cache(functools.partial(scheme.belief, process, memory, batches))
     for report in reports:
-        memory, batches = entered(process, memory, batches, report)
+        memory, batches = entered(process, memory, batches, report, believed)
     if memory is not state.memory or not memory.pending:
         memory = scheme.learn(process, memory.but(trouble=(), notes=()), batches)
     for number, batch in enumerate(batches[len(state.batches) :], len(state.batches) + 1):
@@ -52,7 +54,8 @@ class Campaign(Result):
       a horizon the plant is at steady state, and `x0` is where the model starts to settle.
     - `scheme`: `PooledFit()` by default, another scheme, or the name of one, such as "two-step".
     - `free`: the parameters that adapt; every `param` by default.
-    - `first`: the decisions of the first batch, such as today's recipe. The default is the model's optimum.
+    - `first`: the decisions of the first batch, such as today's recipe. The default is the model's optimum, which
+      keeps the plant's limits only as far as the model is right.
     - `batches`: earlier experiments, to learn from before the first proposal.
     """
 
@@ -105,9 +108,9 @@ class Campaign(Result):
         """The next batch or, given `n`, a list of up to `n` that can run side by side. Asking changes nothing."""
         process, scheme, memory, batches = self._state
         if n is None:
-            return Proposal.of(process, memory.pending[0], memory.trouble)
+            return Proposal.of(process, memory.pending[0], memory)
         several = scheme.several(process, memory, batches, count(n, "n"))
-        return [Proposal.of(process, each, memory.trouble) for each in several]
+        return [Proposal.of(process, each, memory) for each in several]
 
     def tell(
         self,
@@ -153,7 +156,7 @@ class Campaign(Result):
     def best(self) -> Proposal:
         """The recipe to use if the campaign ended now. The next batch may explore or probe instead."""
         process, _, memory, _ = self._state
-        return Proposal.of(process, memory.best or memory.pending[0], memory.trouble)
+        return Proposal.of(process, memory.best or memory.pending[0], memory)
 
     @property
     def model(self) -> Model:
@@ -162,7 +165,9 @@ class Campaign(Result):
 
     @property
     def params(self) -> dict[str, Any]:
-        return parameters.values(self.model, self._state.process.free)
+        """The adapted parameters."""
+        values = parameters.values(self.model, self._state.process.free)
+        return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
 
     @property
     def batches(self) -> list[Experiment | None]:
@@ -209,5 +214,6 @@ class Campaign(Result):
         best = memory.best or memory.pending[0]
         verdict = f"Best recipe, at a predicted cost of {best.scores[0]:.5g} +- {best.sd[0]:.2g}:"
         decisions = Table(["decision", "value"], list(process.decisions(best.point).items()))
-        title = f"Campaign on {type(process.model).__name__} ({scheme.name}): {len(batches)} batches"
+        title = f"Campaign on {type(process.model).__name__} ({scheme.name}): {len(batches)} batch"
+        title += "es" * (len(batches) != 1)
         return Report(title, [Table(list(records[0]) if records else [], rows), verdict, decisions, self.message])

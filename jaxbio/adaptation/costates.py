@@ -13,10 +13,10 @@ from .programs import Course, Offset, Setting
 
 
 @compiled
-def costate_rates(
+def costates_of(
     setting: Setting, model: Model, course: Course, table: Any, multipliers: Any, no_offset: Offset
-) -> tuple[jax.Array, jax.Array]:
-    """At each time of the run, the rate of the costate and the derivative of the states and outputs by the states.
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """At each time of the run, the costate, its rate, and the derivative of the states and outputs by the states.
 
     The costate is the derivative, by the state at that time, of the cost plus the `multipliers` times the limit rows.
     """
@@ -54,4 +54,4 @@ def costate_rates(
     stretches = states[:-1], jnp.stack([run.ts[:-1], run.ts[1:]], axis=1), jumps[:-1]
     costates = jnp.vstack([jax.lax.scan(back, jumps[-1], stretches, reverse=True)[1], jumps[-1:]])
     rates = -jax.vmap(jax.jacfwd(hamiltonian, 1))(run.ts, states, held, costates)
-    return rates, jax.vmap(jax.jacfwd(observed, 1))(run.ts, states, held)
+    return costates, rates, jax.vmap(jax.jacfwd(observed, 1))(run.ts, states, held)

@@ -16,6 +16,7 @@ from ..solvers.least_squares import bounded_step
 
 _MOST_ITERATIONS = 100
 _REWEIGHTINGS = 60
+_SETTLING_STEPS = 10
 
 
 class Descent(NamedTuple):
@@ -67,13 +68,15 @@ def descend(
     groups: np.ndarray | None = None,
     tolerance: float = 1e-8,
     negligible: float = 0.0,
+    faint: float = 0.0,
 ) -> Descent:
     """Minimise the sum of squares of `residuals(point) -> (values, jacobian)`, where a change of 1 is a large one.
 
     Values with the same number in `groups` count with their norm instead, and those with -1 as squares. The search
-    ends when it can gain no more than the fraction `tolerance` of the cost, plus `negligible`.
+    ends when it can gain no more than the fraction `tolerance` of the cost, plus `negligible`. A direction in which
+    the values have a slope below `faint` hardly shows in the cost, so a few more steps are taken to settle it.
     """
-    point, radius = np.clip(start, low, high), 0.5
+    point, radius, spare = np.clip(start, low, high), 0.5, _SETTLING_STEPS if faint else 0
     values, jacobian = residuals(point)
     cost = _cost(values, groups)
     if not np.isfinite(cost + jacobian.sum()):
@@ -88,10 +91,16 @@ def descend(
         box = np.maximum(low - point, -radius), np.minimum(high - point, radius)
         step = np.asarray(_step(padded(rows), numbers, passes, *box))
         predicted, length = cost - _cost(values + jacobian @ step, groups), np.abs(step).max()
-        if not predicted > tolerance * cost + negligible or length < max(0.1 * tolerance, 1e-9):
+        slight, short = tolerance * cost + negligible, length < max(0.1 * tolerance, 1e-9)
+        settled, trial = short or not predicted > slight, np.clip(point + step, low, high)
+        if settled and (not spare or short or length < 1e-6 or np.linalg.norm(jacobian, -2) >= faint):
             return Descent(point, cost, jacobian, "")
-        trial = np.clip(point + step, low, high)
         found = residuals(trial)
+        if settled:
+            if not (_cost(found[0], groups) <= cost + slight and np.isfinite(found[1]).all()):
+                return Descent(point, cost, jacobian, "")
+            point, (values, jacobian), cost, spare = trial, found, _cost(found[0], groups), spare - 1
+            continue
         gain = (cost - _cost(found[0], groups)) / predicted if np.isfinite(found[1]).all() else np.nan
         if gain > 0:
             point, (values, jacobian), cost = trial, found, _cost(found[0], groups)

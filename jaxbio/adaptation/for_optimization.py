@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.errors import check_names
 from .batch import Batch, Trial
-from .costates import costate_rates
+from .costates import costates_of
 from .identification import Refitting
 from .process import Process, on_host
 from .scheme import Batches, Memory
@@ -20,7 +20,7 @@ def costate_weights(trial: Trial, theta: np.ndarray, multipliers: np.ndarray, ow
     if process.steady:
         return weights
     arguments = process.model_at(theta), trial.course, trial.predict(theta).table, multipliers, process.no_offset
-    rates, of_states = on_host(costate_rates(process.setting, *arguments))
+    _, rates, of_states = on_host(costates_of(process.setting, *arguments))
     for time in np.unique(trial.times[own]):
         now = trial.times[own] == time
         weights[now] = rates[time] @ np.linalg.pinv(np.nan_to_num(of_states[time][trial.columns[own][now]]))

@@ -1,8 +1,11 @@
 """A Gaussian process of zero mean on what a model misses: kernel a^2 (1 + Matern-5/2), one length for each decision.
 
-After del Rio Chanona et al. (2021). The values are scaled to a size of 1. The hyperparameters are the posterior mode
-on a grid, under log-normal priors.
+After del Rio Chanona et al. (2021). The values are scaled to a size of 1. The hyperparameters lie on a grid, under
+log-normal priors, and the forecast is averaged over their posterior. A handful of batches cannot fix them, and the
+most probable set alone claims about twice the precision that it has.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +13,14 @@ _LENGTH, _LENGTH_SD, _LENGTH_STEPS = 0.4, 0.7, np.arange(-2, 3)
 _AMPLITUDE, _AMPLITUDE_SD, _AMPLITUDE_STEPS = 0.1, 1.0, np.arange(-6, 4)
 _NOISE, _NOISE_SD, _NOISE_STEPS = 0.03, 1.5, np.arange(-8, 3.5, 0.5)
 _LEAST_NOISE = 1e-4
+_MOST_KERNELS = 24
+
+_SQUARED_AMPLITUDES = (_AMPLITUDE * 2.0**_AMPLITUDE_STEPS)[:, None] ** 2
 
 
-def _correlation(a: np.ndarray, b: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    distance = np.sqrt(5 * np.sum(((a[:, None] - b[None, :]) / lengths) ** 2, axis=-1))
+def _correlations(a: np.ndarray, b: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Of shape (rows of `lengths`, a, b)."""
+    distance = np.sqrt(5 * np.moveaxis((a[:, None] - b[None, :]) ** 2 @ lengths.T**-2, -1, 0))
     return 1 + (1 + distance + distance**2 / 3) * np.exp(-distance)
 
 
@@ -21,46 +28,75 @@ def _prior(steps: np.ndarray, sd: float) -> np.ndarray:
     return (steps * np.log(2) / sd) ** 2
 
 
+class _Kernel(NamedTuple):
+    """One set of lengths, in a `basis` that makes the covariance diagonal for every level of noise and amplitude."""
+
+    lengths: np.ndarray
+    noises: np.ndarray  # (levels, points)
+    basis: np.ndarray
+    variances: np.ndarray  # (levels, amplitudes, points)
+    log_posterior: np.ndarray  # (levels, amplitudes)
+
+    @property
+    def evidence(self) -> float:
+        return np.logaddexp.reduce(self.log_posterior, axis=None)
+
+
+def _kernels(points: np.ndarray, values: np.ndarray, noise: np.ndarray, sizes: np.ndarray) -> list[_Kernel]:
+    """The most probable of those that a search along each length comes by."""
+    unknown, size = np.isnan(noise), points.shape[1]
+    noise_steps = _NOISE_STEPS if unknown.any() else np.zeros(1)
+    noises = np.where(unknown, _NOISE * 2.0 ** noise_steps[:, None] * sizes, noise) + _LEAST_NOISE
+    # With all levels in proportion, one eigendecomposition serves them all.
+    groups = [slice(None)] if unknown.all() else [slice(level, level + 1) for level in range(len(noises))]
+    prior = _prior(_AMPLITUDE_STEPS, _AMPLITUDE_SD)[None, :] + _prior(noise_steps, _NOISE_SD)[:, None]
+    usual = _LENGTH * np.sqrt(max(size, 2) / 2)  # distances in a box grow with the root of its dimension
+    tried: dict[tuple[int, ...], float] = {}
+    kept: list[tuple[float, _Kernel]] = []
+
+    def evidence(steps: tuple[int, ...]) -> float:
+        if steps not in tried:
+            lengths, found = usual * 2.0 ** np.array(steps), []
+            correlation = _correlations(points, points, lengths[None])[0]
+            for group in groups:
+                shape, levels = noises[group][-1] / noises[group][-1, 0], noises[group][:, 0]
+                spectrum, vectors = np.linalg.eigh(correlation / np.outer(shape, shape))
+                basis = vectors / shape[:, None]
+                variances = _SQUARED_AMPLITUDES * np.maximum(spectrum, 0) + levels[:, None, None] ** 2
+                misfit = np.sum((values @ basis) ** 2 / variances + np.log(variances), axis=-1) + prior[group]
+                misfit += 2 * np.log(shape).sum() + _prior(np.array(steps), _LENGTH_SD).sum()
+                kernel = _Kernel(lengths, np.outer(levels, shape), basis, variances, -misfit / 2)
+                found.append((kernel.evidence, kernel))
+            tried[steps] = max(pair[0] for pair in found)
+            kept[:] = sorted(kept + found, key=lambda pair: -pair[0])[:_MOST_KERNELS]
+        return tried[steps]
+
+    steps = max(((int(step),) * size for step in _LENGTH_STEPS), key=evidence)
+    for axis in 2 * list(range(size)):
+        steps = max(((*steps[:axis], int(step), *steps[axis + 1 :]) for step in _LENGTH_STEPS), key=evidence)
+    return [kernel for _, kernel in kept]
+
+
 class GaussianProcess:
     """Fitted to `values` at `points`. Where their `noise` is NaN it is learnt, as one fraction of the `sizes`."""
 
     def __init__(self, points: np.ndarray, values: np.ndarray, noise: np.ndarray, sizes: np.ndarray) -> None:
-        self.points, unknown = points, np.isnan(noise)
-        amplitudes = _AMPLITUDE * 2.0**_AMPLITUDE_STEPS
-        noise_steps = _NOISE_STEPS if unknown.any() else np.zeros(1)
-        noises = np.where(unknown, _NOISE * 2.0 ** noise_steps[:, None] * sizes, noise) + _LEAST_NOISE
-        # With all levels in proportion, one eigendecomposition serves every amplitude and level.
-        levels, shapes = (noises[:, :1], [noises[-1] / noises[-1, 0]]) if unknown.all() else (np.ones((1, 1)), noises)
-        prior = _prior(_AMPLITUDE_STEPS, _AMPLITUDE_SD)[None, :] + _prior(noise_steps, _NOISE_SD)[:, None]
-        tried: dict[tuple[int, ...], tuple[float, int, int]] = {}
-
-        def misfit(steps: tuple[int, ...]) -> float:
-            if steps not in tried:
-                correlation, table = _correlation(points, points, _LENGTH * 2.0 ** np.array(steps)), []
-                for shape in shapes:
-                    spectrum, vectors = np.linalg.eigh(correlation / np.outer(shape, shape))
-                    variances = amplitudes[None, :, None] ** 2 * np.maximum(spectrum, 0) + levels[:, :, None] ** 2
-                    terms = (vectors.T @ (values / shape)) ** 2 / variances + np.log(variances)
-                    table.append(terms.sum(axis=-1) + 2 * np.log(shape).sum())
-                total = np.vstack(table) + prior + _prior(np.array(steps), _LENGTH_SD).sum()
-                tried[steps] = (total.min(), *divmod(int(total.argmin()), len(amplitudes)))
-            return tried[steps][0]
-
-        steps = min(((int(step),) * points.shape[1] for step in _LENGTH_STEPS), key=misfit)
-        for axis in 2 * list(range(points.shape[1])):
-            steps = min(((*steps[:axis], int(step), *steps[axis + 1 :]) for step in _LENGTH_STEPS), key=misfit)
-        _, level, amplitude = tried[steps]
-        self.lengths, self.amplitude, self.noise = (
-            _LENGTH * 2.0 ** np.array(steps),
-            amplitudes[amplitude],
-            noises[level],
-        )
-        covariance = self.amplitude**2 * _correlation(points, points, self.lengths) + np.diag(self.noise**2)
-        self._whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-        self._white_values = self._whiten @ values
+        kernels = _kernels(points, values, noise, sizes)
+        lengths, noises, self._bases, variances, logs = map(np.array, zip(*kernels, strict=True))
+        weights = np.exp(logs - np.logaddexp.reduce(logs, axis=None))
+        self.points, self._lengths = points, lengths
+        self.noise = np.sqrt(np.einsum("kla,klp->p", weights, noises**2))
+        # The mean is linear and the second moment quadratic in the correlations, so the averages are taken once.
+        gains = _SQUARED_AMPLITUDES / variances
+        means = (gains * (values @ self._bases)[:, None, None]).reshape(len(kernels), -1, len(points))
+        weighted = weights.reshape(len(kernels), -1, 1) * means
+        explained = np.einsum("kla,klap->kp", weights, _SQUARED_AMPLITUDES * gains)
+        self._constant, self._linear = 2 * np.sum(weights @ _SQUARED_AMPLITUDES), weighted.sum(axis=1)
+        self._quadratic = weighted.mT @ means - explained[:, None] * np.eye(len(points))
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The posterior mean and standard deviation, without the noise."""
-        cross = self.amplitude**2 * _correlation(points, self.points, self.lengths) @ self._whiten.T
-        variance = 2 * self.amplitude**2 - np.sum(cross**2, axis=1)
-        return cross @ self._white_values, np.sqrt(np.maximum(variance, 1e-18))
+        cross = _correlations(points, self.points, self._lengths) @ self._bases
+        mean = np.einsum("kmp,kp->m", cross, self._linear)
+        square = self._constant + np.einsum("kmp,kmp->m", cross @ self._quadratic, cross)
+        return mean, np.sqrt(np.maximum(square - mean**2, 1e-18))

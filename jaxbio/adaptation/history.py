@@ -1,5 +1,6 @@
 """Entering what the user tells into the history, and striking off the suggestion that it answers."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,7 @@ from ..data.experiment import Experiment
 from .batch import Batch, Trial, shunned
 from .locating import follows, locate, tabulated
 from .process import Process
-from .scheme import Batches, Memory
-
-# A batch within this fraction of each range of its suggestion is held to that suggestion's forecast.
-_AS_PROPOSED = 0.01
+from .scheme import Batches, Belief, Memory
 
 
 class Told(NamedTuple):
@@ -38,7 +36,16 @@ def _point(process: Process, memory: Memory, told: Told, name: str) -> np.ndarra
     return locate(process, told.experiment, name, points[0])
 
 
-def entered(process: Process, memory: Memory, batches: Batches, told: Told) -> tuple[Memory, Batches]:
+def _as_proposed(process: Process, proposed: np.ndarray, point: np.ndarray, experiment: Experiment | None) -> bool:
+    if not np.allclose(proposed, point, rtol=0, atol=1e-9):
+        return False
+    return experiment is None or (not experiment.events and follows(process, proposed, experiment))
+
+
+def entered(
+    process: Process, memory: Memory, batches: Batches, told: Told, believed: Callable[[], Belief]
+) -> tuple[Memory, Batches]:
+    """`believed()` forecasts a batch that differs from its proposal, as nearly every real one does."""
     name, experiment, pending = f"batch {len(batches) + 1}", told.experiment, list(memory.pending)
     if experiment is None and told.cost is None and not told.failed:
         raise JaxbioError("There is nothing to tell. Give an Experiment, a measured cost, or failed=True.")
@@ -50,15 +57,17 @@ def entered(process: Process, memory: Memory, batches: Batches, told: Told) -> t
     if experiment is not None:
         experiment = tabulated(experiment, max(experiment.ts[-1], experiment.t0 + process.setting.task.horizon))
     unknown, role = np.full(1 + len(process.sides), np.nan), "earlier"
-    expected = unknown, unknown
+    trial, forecast = Trial(process, point, experiment, name), None
     if pending:
         answered = pending.pop(int(np.argmin([np.linalg.norm(each.point - point) for each in pending])))
         role = answered.role
-        if np.abs(answered.point - point).max() < _AS_PROPOSED:
-            expected = answered.scores, answered.sd
+        forecast = answered if _as_proposed(process, answered.point, point, experiment) else None
     elif memory.best is not None:
         role = "recipe"
-    trial = Trial(process, point, experiment, name)
+    if forecast is None and role != "earlier":
+        belief = believed()
+        forecast = belief.forecast(process, point, role, trial.predict(memory.theta, belief.offset).rows)
+    expected = (unknown, unknown) if forecast is None else (forecast.scores, forecast.sd)
     batch = Batch(point, role, experiment, trial, bool(told.failed), cost, cost_sd, *expected, unknown.copy())
     if batch.usable:
         batch.measured[:] = batch.read(memory.theta).measured

@@ -68,7 +68,8 @@ class Refitting(LocalScheme):
 
         numbers = None if groups is None else np.append(groups, np.full(len(start), -1))
         tolerance = 1e2 * process.resolution
-        ending = {"tolerance": tolerance, "negligible": (tolerance * size) ** 2 if groups is None else tolerance * size}
+        negligible = (tolerance * size) ** 2 if groups is None else tolerance * size
+        ending = {"tolerance": tolerance, "negligible": negligible, "faint": 2 * pull if groups is None else 0.0}
         found = descend(pulled, start, coordinates.low, coordinates.high, groups=numbers, **ending)
         # The last estimate may predict this batch so badly, say as starved, that the way to a good fit is barred.
         if found.cost > 2 * memory.arrays.get("misfit", np.inf) + pull**2 * 1e2:

@@ -22,7 +22,7 @@ class PooledFit(Scheme):
     """Fit all batches at once, learn what the model still misses, and move a limited step. It runs no probes.
 
     - `radius`: how far the recommendation may move after a batch, as a fraction of each decision's range.
-    - `back_off`: how many standard deviations to stay inside each limit.
+    - `back_off`: how many standard deviations to stay inside each limit. It is widened while batches are few.
     - `exploration`: how many standard deviations of the cost the next batch may count in its favour.
     - `factor`: how many times a parameter may grow or shrink.
 
@@ -43,15 +43,18 @@ class PooledFit(Scheme):
         return self.plan(process, pooled_fit(process, memory, batches, self.factor), batches)
 
     def _believed(self, process: Process, memory: Memory, remainder: Remainder) -> Belief:
-        return Belief(process.model_at(memory.theta), None, lambda at: remainder(at)[0], lambda at: remainder(at)[1])
+        model = process.model_at(memory.theta)
+        return Belief(model, None, lambda at: remainder(at)[0], lambda at: remainder(at)[1], remainder.units[0])
 
     def belief(self, process: Process, memory: Memory, batches: Batches) -> Belief:
         return self._believed(process, memory, Remainder(process, memory, batches))
 
     def _cautious(self, remainder: Remainder, hope: float) -> Correction:
+        multiples = np.append(-hope, remainder.widened(self.back_off))
+
         def correction(points: np.ndarray) -> np.ndarray:
             mean, sd = remainder(points)
-            return mean + sd * np.append(-hope, np.full(sd.shape[1] - 1, self.back_off))
+            return mean + sd * multiples
 
         return correction
 
@@ -77,11 +80,16 @@ class PooledFit(Scheme):
         best, notes = belief.forecast(process, found.point, "recipe"), remainder.notes()
         point, role = found.point, "recipe"
         if remainder.batches and self.exploration:
-            scout = scouting.scout(process, belief, batches, found.point, self.radius, self.back_off)
+            scout = scouting.scout(process, belief, batches, found.point, self.radius, remainder.widened(self.back_off))
             if scout is None:
                 point = landscape.best(self._cautious(remainder, self.exploration), away, _TOLERANCE).point
             else:
                 point, role = scout, "scout"
+        if batches and batches[-1].usable and (names := _named(process, remainder.astonished())):
+            notes.append(
+                f"Batch {len(batches)} is very far from its forecast of {names}. If its data hold a slip, correct them "
+                "and tell it again to the campaign as it was before."
+            )
         if scouting.lingers(batches, found.point, self.radius):
             scouts = sum(batch.role == "scout" for batch in batches)
             notes.append(
@@ -109,9 +117,13 @@ class PooledFit(Scheme):
         return tuple(chosen)
 
 
+def _named(process: Process, scores: list[int]) -> str:
+    return listed(dict.fromkeys(process.sides[score - 1].key if score else "cost" for score in scores))
+
+
 def _disagreement(process: Process, memory: Memory, remainder: Remainder) -> list[str]:
     advice = "Check units and data, free more parameters, or add what the model lacks; until then trust no forecast."
-    names = listed(process.sides[score - 1].key if score else "cost" for score in remainder.surprised())
+    names = _named(process, remainder.surprised())
     found = [f"The forecasts and the batches keep disagreeing on {names}. {advice}"] * bool(names)
     misfits = []
     for trial in (batch.trial for batch in remainder.batches[-3:] if batch.trial.peaks.any()):

@@ -135,7 +135,8 @@ class Process:
         for name, shape in zip(self.box.names, self.box.shapes, strict=True):
             value, low, high = floats(decisions[name], f"{where}[{name!r}]"), lows[name], highs[name]
             if value.shape not in ((), shape):
-                raise JaxbioError(f"{where}[{name!r}] has shape {value.shape}, but the decision has {shape}.")
+                hint = " Set intervals to the number of steps." * (name in self.problem.bounds and not self.steady)
+                raise JaxbioError(f"{where}[{name!r}] has shape {value.shape}, but the decision has {shape}.{hint}")
             if inside and np.any((value < low) | (value > high)):
                 raise JaxbioError(f"{where}[{name!r}] is {value}, outside its bounds {low} to {high}. Widen them.")
             parts.append(np.ravel((value - low) / np.where(high > low, high - low, np.inf)))

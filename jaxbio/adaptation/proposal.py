@@ -7,7 +7,7 @@ import numpy as np
 from ..core import equations
 from ..core.result import Report, Result, Table
 from .process import Process
-from .scheme import Suggestion
+from .scheme import Memory, Suggestion
 
 _PURPOSES = {
     "recipe": "",
@@ -38,9 +38,10 @@ class Proposal(Result):
     _broken: tuple[str, ...]
     _units: dict[str, str]
     _trouble: tuple[str, ...]
+    _notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, process: Process, suggestion: Suggestion, trouble: tuple[str, ...] = ()) -> "Proposal":
+    def of(cls, process: Process, suggestion: Suggestion, memory: Memory | None = None) -> "Proposal":
         point, role, scores, sd = suggestion
         model, sides = process.model, process.sides
         broken = [
@@ -52,7 +53,8 @@ class Proposal(Result):
         units |= {side.key: equations.unit_of(model, side.name) for side in sides}
         x0, inputs, duration = process.instructions(point)
         forecast = float(scores[0]), float(sd[0]), process.margins(scores), process.margin_sd(scores, sd)
-        return cls(process.decisions(point), x0, inputs, duration, *forecast, role, tuple(broken), units, trouble)
+        remarks = ((), ()) if memory is None else (memory.trouble, memory.notes)
+        return cls(process.decisions(point), x0, inputs, duration, *forecast, role, tuple(broken), units, *remarks)
 
     @property
     def ok(self) -> bool:
@@ -65,7 +67,8 @@ class Proposal(Result):
         if not np.isfinite(self.cost):
             verdict = "The model fails on this recipe, so there is no forecast."
         sentences = filter(None, [_PURPOSES[self.role], verdict, *self._trouble])
-        return " ".join(sentences) or ("It is predicted to keep every limit." if self.margins else "It has no limits.")
+        fine = "It is predicted to keep every limit." if self.margins else "It has no limits."
+        return " ".join([" ".join(sentences) or fine, *self._notes])
 
     def _report(self) -> Report:
         decisions = [[name, value, self._units[name]] for name, value in self.decisions.items()]

@@ -32,7 +32,7 @@ class Remainder:
         known = readings or [Trial(process, process.top / 2, None).read(memory.theta)]
         every = SimpleNamespace(**{name: np.array([getattr(each, name) for each in known]) for name in _STACKED})
         misses = every.measured - every.modelled
-        costs = np.abs(np.where(np.isfinite(misses[:, 0]), every.measured[:, 0], 0.0)).max()
+        costs = np.abs(np.where(np.isfinite(misses[:, 0]), [every.measured[:, 0], misses[:, 0]], 0.0)).max()
         self.units = np.append(costs or np.nan_to_num(np.abs(every.modelled[:, 0])).max() or 1.0, np.ones(count - 1))
         # The measured quantity itself, to which its noise is in proportion.
         ends = process.setting.ends / process.setting.sizes * [side.sign for side in process.sides]
@@ -67,9 +67,27 @@ class Remainder:
             mean[:, score], sd[:, score] = self.units[score] * np.array(fitted(points))
         return mean, sd
 
+    def widened(self, back_off: float) -> np.ndarray:
+        """For each limit, the multiple of its standard deviation that is as safe as `back_off` times a known one.
+
+        The spread is learnt from few batches, to which the model was fitted too. This is Student's t to first order.
+        """
+        known = [len(self.fitted[s].points) if s in self.fitted else np.inf for s in range(1, len(self.units))]
+        return back_off * (1 + (back_off**2 + 1) / (4 * (np.array(known) + 1)))
+
     def notes(self) -> list[str]:
         names = listed(dict.fromkeys(self.unmeasured))
         return [f"No batch has measured {names}, so the forecast of that rests on the model alone."] * bool(names)
+
+    def astonished(self) -> list[int]:
+        """The scores in which the last batch is so far from a well-founded forecast that a slip is likely."""
+        if len(self.batches) <= 3:
+            return []
+        last = self.batches[-1]
+        half = 0.5 * np.append(
+            np.fmax.reduce([abs(b.measured[0]) for b in self.batches[:-1]]), np.ones(len(self.units) - 1)
+        )
+        return np.flatnonzero(np.abs(last.measured - last.expected) > np.fmax(10 * last.expected_sd, half)).tolist()
 
     def surprised(self) -> list[int]:
         """The scores that missed their forecast by three standard deviations in three of the last four batches."""

@@ -59,10 +59,14 @@ class Belief(NamedTuple):
     offset: Offset | None
     bias: Correction
     sd: Correction
+    cost_size: float = np.inf  # the largest cost for which `sd` holds; beyond it the uncertainty grows in proportion
 
-    def forecast(self, process: Process, point: np.ndarray, role: str) -> Suggestion:
-        scores = process.scores(process.by_point(self.model, point, self.offset)[0]) + self.bias(point[None])[0]
-        sd = self.sd(point[None])[0]
+    def forecast(self, process: Process, point: np.ndarray, role: str, rows: np.ndarray | None = None) -> Suggestion:
+        """`rows` are the model's for a batch that was run otherwise than the recipe at `point` says."""
+        rows = process.by_point(self.model, point, self.offset)[0] if rows is None else rows
+        scores = process.scores(rows) + self.bias(point[None])[0]
+        sd = self.sd(point[None])[0].copy()
+        sd[0] *= np.fmax(abs(scores[0]) / self.cost_size, 1.0)
         return Suggestion(point, role, scores, np.where(np.isnan(sd), PRIOR_SD * abs(scores[0]), sd))
 
 

@@ -30,7 +30,7 @@ def lingers(batches: Batches, best: np.ndarray, radius: float) -> bool:
 
 
 def scout(
-    process: Process, belief: Belief, batches: Batches, best: np.ndarray, radius: float, back_off: float
+    process: Process, belief: Belief, batches: Batches, best: np.ndarray, radius: float, back_off: np.ndarray
 ) -> np.ndarray | None:
     """The least known recipe a stride from `best` that keeps the limits, unless three scouts have been around it."""
     if not at_rest(batches, best, radius):
@@ -46,7 +46,7 @@ def scout(
         scores, sd = process.scores(process.scan(belief.model, points)) + belief.bias(points), belief.sd(points)
         gaps = np.array([_distances(batches, point).min() for point in points])
         allowed = (
-            ((scores + back_off * sd)[:, 1:] <= 1e-6).all(axis=1) & np.isfinite(scores[:, 0]) & (gaps > stride / 2)
+            (scores[:, 1:] + back_off * sd[:, 1:] <= 1e-6).all(axis=1) & np.isfinite(scores[:, 0]) & (gaps > stride / 2)
         )
         if allowed.any():
             return points[max(np.flatnonzero(allowed), key=lambda index: (sd[index, 0], gaps[index]))]

@@ -38,6 +38,9 @@ def _campaign(campaign: Campaign, *, names: Sequence[str] | None = None) -> Figu
         value, sd = coming[name]
         values = np.reshape([record[name] for record in records], (len(records), np.size(value)))
         panel.plot(numbers[~failed], values[~failed], "o", color=COLOURS[0], label="run or measured")
+        if np.size(value) > 1:  # lines tell the steps of an input apart
+            course = np.vstack([values, np.ravel(value)])
+            panel.plot(np.arange(1, len(course) + 1), course, color=COLOURS[0], linewidth=0.8, alpha=0.5)
         if failed.any() and name in proposal.decisions:
             panel.plot(numbers[failed], values[failed], "x", color=COLOURS[6], label="failed")
         if name == "cost" and records:

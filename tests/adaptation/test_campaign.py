@@ -65,7 +65,21 @@ def test_a_batch_that_differs_is_placed_where_it_was_run():
     ran = {"S": 13.0, "rate": 0.031, "start": 2.345}
     row = begin().tell(lab(ran)).to_frame().loc[1]
     assert {name: row[name] for name in ran} == pytest.approx(ran, rel=1e-5)
-    assert np.isnan(row["predicted"])
+    assert row["predicted"] == pytest.approx(truth(ran, MODEL)[1], rel=1e-5)
+
+
+def test_a_batch_with_another_inoculum_is_not_held_to_the_forecast_of_the_proposal():
+    run = lab(FIRST)
+    heavy = jb.Experiment(TS, run.measurements, x0={**run.x0, "X": 2.0}, inputs=run.inputs)
+    expected = jb.Campaign(MODEL, PROBLEM, {**X0, "X": 2.0}, first=FIRST).ask().cost
+    assert begin().tell(heavy).to_frame().loc[1, "predicted"] == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_slip_in_one_sample_is_pointed_out(finished):
+    run = lab(finished.ask().decisions)
+    slip = jb.Experiment(TS, {"X": run["X"] * np.where(TS == 10, 10, 1), "S": run["S"]}, x0=run.x0, inputs=run.inputs)
+    assert "Batch 13 is very far from its forecast of 'cost'" in finished.tell(slip).message
+    assert "very far" not in finished.tell(run).message
 
 
 def test_a_cost_is_not_measured_if_its_last_samples_are_missing():
@@ -73,6 +87,7 @@ def test_a_cost_is_not_measured_if_its_last_samples_are_missing():
     cut = jb.Experiment(TS, {"X": np.where(TS < 6, full["X"], np.nan), "S": full["S"]}, x0=full.x0, inputs=full.inputs)
     campaign = begin().tell(cut)
     assert np.isnan(campaign.to_frame().loc[1, "cost"]) and "No batch has measured 'cost'" in campaign.message
+    assert "No batch has measured 'cost'" in campaign.ask().message
     assert campaign.params["mu_max"] == pytest.approx(0.35, abs=0.03)
 
 

@@ -1,4 +1,5 @@
 import concurrent.futures
+import itertools
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -37,20 +38,37 @@ def test_derivatives_by_the_parameters_follow_a_drifting_offset():
     assert found == pytest.approx(differences(rows, process.theta), rel=1e-3, abs=1e-3)
 
 
-def test_the_gaussian_process_is_the_textbooks_and_learns_the_noise():
+@pytest.mark.parametrize("known", [0, 3, 6])
+def test_the_gaussian_process_is_the_average_of_the_textbooks_over_its_grid(known):
     generator = np.random.default_rng(0)
-    points, new = generator.random((60, 2)), generator.random((5, 2))
+    points, new, sizes = generator.random(6), generator.random(4), 1 + generator.random(6)
+    values, given = 0.2 * np.sin(4 * points), np.where(np.arange(6) < known, 0.02, np.nan)
+    weights, means, squares = [], [], []
+    for steps in itertools.product(range(-2, 3), range(-6, 4), np.arange(-8, 3.5, 0.5)):
+        length, amplitude, level = np.array([0.4, 0.1, 0.03]) * 2.0 ** np.array(steps)
+        r = 5**0.5 * np.abs(np.append(points, new)[:, None] - points) / length
+        own, cross = np.split(amplitude**2 * (1 + (1 + r + r**2 / 3) * np.exp(-r)), [6])
+        covariance = own + np.diag((np.where(np.isnan(given), level * sizes, given) + 1e-4) ** 2)
+        gain, prior = np.linalg.solve(covariance, cross.T).T, np.sum((np.log(2) * np.array(steps) / [0.7, 1, 1.5]) ** 2)
+        misfit = values @ np.linalg.solve(covariance, values) + np.linalg.slogdet(covariance)[1]
+        weights.append(np.exp(-(misfit + prior) / 2))
+        means.append(gain @ values)
+        squares.append(2 * amplitude**2 - np.sum(gain * cross, axis=1) + means[-1] ** 2)
+    mean, square = (np.average(part, axis=0, weights=weights) for part in (means, squares))
+    found = GaussianProcess(points[:, None], values, given, sizes)(new[:, None])
+    rough = known == 3  # then each level of noise has kernels of its own, and only the most probable are kept
+    assert found[0] == pytest.approx(mean, abs=3e-3 if rough else 1e-4)
+    assert found[1] == pytest.approx(np.sqrt(square - mean**2), rel=0.25 if rough else 0.01)
+
+
+def test_the_gaussian_process_learns_the_noise_and_which_decision_matters():
+    generator = np.random.default_rng(0)
+    points, new = generator.random((60, 2)), generator.random((20, 2))
     values = 0.2 * np.sin(4 * points[:, 0]) + 0.01 * generator.standard_normal(60)
     fitted = GaussianProcess(points, values, np.full(60, np.nan), np.ones(60))
-
-    def kernel(a, b):
-        r = np.linalg.norm((a[:, None] - b) / fitted.lengths, axis=-1)
-        return fitted.amplitude**2 * (1 + (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r))
-
-    gain = np.linalg.solve(kernel(points, points) + np.diag(fitted.noise**2), kernel(points, new)).T
-    assert fitted(new)[0] == pytest.approx(gain @ values)
-    assert fitted(new)[1] ** 2 == pytest.approx(np.diag(kernel(new, new) - gain @ kernel(points, new)))
-    assert 0.007 < fitted.noise[0] < 0.015 and fitted.lengths[0] < fitted.lengths[1]
+    assert 0.007 < fitted.noise[0] < 0.015 and fitted(new)[0] == pytest.approx(0.2 * np.sin(4 * new[:, 0]), abs=0.02)
+    beyond_first, beyond_second = fitted(np.array([[1.3, 0.5], [0.5, 1.3]]))[1]
+    assert beyond_first > beyond_second
 
 
 def test_descent_minimises_absolute_values_as_a_linear_program_does():
