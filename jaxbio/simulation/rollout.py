@@ -15,6 +15,7 @@ from ..core import equations, units
 from ..core.arrays import nan_unless
 from ..core.compiling import is_batched
 from ..core.events import Schedule, apply_event
+from ..core.kernels import as_one_kernel
 from ..core.model import Model
 from ..core.profiles import Profile
 from ..core.trajectory import Status, Trajectory, Variables
@@ -126,10 +127,9 @@ def rollout(
         return (vector, progress), vector
 
     starts = jnp.concatenate([ts[:1], stops.times[:-1]])
-    (_, progress), vectors = jax.lax.scan(
-        stretch,
-        (packed(first, apart), jax.lax.stop_gradient(progress)),
-        (starts, stops.times, stops.passed, stops.event),
+    carry = packed(first, apart), jax.lax.stop_gradient(progress)
+    (_, progress), vectors = as_one_kernel(
+        lambda: jax.lax.scan(stretch, carry, (starts, stops.times, stops.passed, stops.event))
     )
     columns = [column[stops.of_outputs] for column in vectors] if apart else list(vectors[stops.of_outputs].T)
 

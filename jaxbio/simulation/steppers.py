@@ -66,12 +66,17 @@ def _moved(y: Any, h: Any, slope: Any) -> Any:
     return jax.tree.map(lambda start, rate: start + h * rate, y, slope)
 
 
+def _with_row(rows: jax.Array, index: Any, row: jax.Array) -> jax.Array:
+    # A scatter, which `at` and a batched slice become, would keep the step out of a kernel.
+    return jnp.where((jnp.arange(len(rows)) == index)[:, None], row[None, :], rows)
+
+
 def _explicit_slopes(rate: Rate, a: np.ndarray, c: np.ndarray, t: Any, h: Any, y: Any) -> list[Any]:
     if isinstance(y, jax.Array) and y.ndim == 1:
         # One flat array: a loop keeps a single copy of the model in the program.
         def stage(i: int, slopes: jax.Array) -> jax.Array:
             step = jnp.sum(jnp.asarray(a)[i][:, None] * slopes, axis=0)
-            return slopes.at[i].set(rate(t + jnp.asarray(c)[i] * h, y + h * step))
+            return _with_row(slopes, i, rate(t + jnp.asarray(c)[i] * h, y + h * step))
 
         return list(jax.lax.fori_loop(0, len(c), stage, jnp.zeros((len(c), len(y)), y.dtype)))
     slopes = [rate(t, y)]
@@ -112,7 +117,7 @@ def _rodas5p(rate: Rate, t: Any, h: Any, y: Any) -> tuple[Any, Any, jax.Array]:
         a, coupling, c, d = (jnp.asarray(table)[i] for table in (_RODAS_A, _RODAS_COUPLING, _RODAS_C, _RODAS_D))
         slope = flat_rate(t + c * h, start + jnp.sum(a[:, None] * increments, axis=0))
         memory = jnp.sum(coupling[:, None] * increments, axis=0)
-        return increments.at[i].set(matvec(solve, h * (slope + h * d * drift) + memory))
+        return _with_row(increments, i, matvec(solve, h * (slope + h * d * drift) + memory))
 
     increments = list(jax.lax.fori_loop(0, 8, stage, jnp.zeros((8, len(start)), start.dtype)))
     fastest = jax.lax.stop_gradient(h * jacobian)

@@ -1,0 +1,67 @@
+"""do-mpc, with IPOPT silenced and its own warm start."""
+
+import warnings
+
+import casadi as ca
+import numpy as np
+
+from .. import problems
+
+warnings.simplefilter("ignore")  # do-mpc lists its optional parts, and calls NumPy on CasADi values
+
+import do_mpc  # noqa: E402
+
+# The price of a limit broken by its own size, for one sample. A hundredth of it no longer holds the limits.
+_PENALTY = 10 * 9060.0
+
+
+def _controller(predictor):
+    model = do_mpc.model.Model("discrete" if predictor == "euler" else "continuous")
+    x = V, CX, CS = [model.set_variable("_x", name) for name in problems.PROTEIN_X0]
+    u = [model.set_variable("_u", name) for name in problems.PROTEIN_BOUNDS]
+    volume, biomass, substrate = problems.protein_balances(x, u, problems.PROTEIN_NOMINAL)
+    if predictor == "euler":
+        h = problems.SAMPLE
+        after = V + h * volume
+        right = [after, (V * CX + h * biomass) / after, (V * CS + h * substrate) / after]
+    else:
+        right = [volume, (biomass - CX * volume) / V, (substrate - CS * volume) / V]
+    for name, expression in zip(problems.PROTEIN_X0, right, strict=True):
+        model.set_rhs(name, expression)
+    model.setup()
+
+    mpc, x = do_mpc.controller.MPC(model), [model.x[name] for name in problems.PROTEIN_X0]
+    mpc.settings.n_horizon, mpc.settings.t_step = 10, problems.SAMPLE
+    mpc.settings.supress_ipopt_output()
+    loss = problems.VOLUME_CHARGE * x[0] - problems.PRICE * problems.protein_growth(x, problems.PROTEIN_NOMINAL)
+    mpc.set_objective(lterm=loss, mterm=ca.DM(0))
+    mpc.set_rterm(**dict.fromkeys(problems.PROTEIN_BOUNDS, 0.0))
+    for name, (low, high) in problems.PROTEIN_BOUNDS.items():
+        mpc.bounds["lower", "_u", name], mpc.bounds["upper", "_u", name] = low, high
+    for name in problems.PROTEIN_X0:
+        mpc.bounds["lower", "_x", name] = 1e-6
+    for name, limit in problems.PROTEIN_LIMITS.items():
+        mpc.set_nl_cons(name, model.x[name] / limit, ub=1.0, soft_constraint=True, penalty_term_cons=_PENALTY)
+    mpc.setup()
+    return mpc
+
+
+def _loop(mpc, plant=problems.PROTEIN_NOMINAL, samples=problems.SAMPLES):
+    mpc.reset_history()
+    mpc.x0, mpc.u0 = np.array(list(problems.PROTEIN_X0.values())), np.zeros(3)
+    mpc.set_initial_guess()
+    return problems.protein_loop(lambda t, x: mpc.make_step(np.array(x)).ravel().tolist(), plant, samples)
+
+
+def nmpc_step(predictor):
+    mpc = _controller(predictor)
+    return lambda: _loop(mpc)
+
+
+def nmpc_loops(draws, samples):
+    mpc = _controller("adaptive")
+    return lambda: np.array([_loop(mpc, plant, samples)[0] for plant in draws.tolist()])
+
+
+def nmpc_run():
+    return lambda: _loop(_controller("adaptive"))[0]

@@ -1,0 +1,96 @@
+"""Running a loop over small arrays as one piece of machine code.
+
+XLA starts each operation of a loop separately on the CPU, which costs several times more than the arithmetic of a few
+states. It can compile a whole loop as one kernel, but JAX 0.10 does so only below a size that no program can set for
+itself. So there, and only there, we mark such calls ourselves, through JAX's private modules. Later versions need none
+of this, and the file goes when 0.10 does.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+# XLA hands larger sums and products to libraries and threads, which a kernel cannot call.
+_LARGEST_REDUCED, _LARGEST = 2000, 16384
+_REDUCING = frozenset({"reduce", "dot_general"})
+# A kernel cannot sort, scatter or call LAPACK either. A call with any operation not named here runs in the usual way.
+_POSSIBLE = _REDUCING | frozenset(
+    "abs add and broadcast_in_dim call case ceil clamp compare concatenate constant convert cosine divide "
+    "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather iota is_finite log "
+    "log_plus_one maximum minimum multiply negate not or pad power remainder reshape return reverse rsqrt select sign "
+    "sine slice sqrt square subtract tanh transpose while xor".split()
+)
+
+
+def _fits_a_kernel(function: Any, functions: Any) -> bool:
+    from jax._src.lib.mlir import ir
+
+    seen, waiting, fits = set(), [function], True
+
+    def visit(operation: Any) -> Any:
+        nonlocal fits
+        kind = operation.name.partition(".")[2]
+        if kind == "call" and (name := operation.attributes["callee"].value) not in seen:
+            seen.add(name)
+            waiting.append(functions[name])
+        elif kind != "func":
+            values, most = (operation.operands, _LARGEST_REDUCED) if kind in _REDUCING else (operation.results, _LARGEST)
+            fits = kind in _POSSIBLE and all(math.prod(value.type.shape) <= most for value in values)
+        return ir.WalkResult.ADVANCE if fits else ir.WalkResult.INTERRUPT
+
+    while waiting and fits:
+        waiting.pop().operation.walk(visit)
+    return fits
+
+
+@functools.cache
+def _primitive() -> Any:
+    """A call that every transformation treats like JAX's own, and that is marked when it is lowered for the CPU."""
+    from jax._src import core
+    from jax._src.interpreters import ad, mlir
+    from jax._src.interpreters import partial_eval as pe
+    from jax._src.lib.mlir import ir
+
+    def lower(context: Any, *arguments: Any, call_jaxpr: Any, name: str = "kernel") -> Any:
+        inputs, outputs = call_jaxpr.invars, call_jaxpr.outvars
+        if call_jaxpr.effects or not outputs:
+            return mlir.core_call_lowering(context, *arguments, name=name, call_jaxpr=call_jaxpr)
+        # XLA aborts on a kernel with an argument that it has found no use for, so each is also a result.
+        passing = call_jaxpr.replace(outvars=[*outputs, *inputs], debug_info=call_jaxpr.debug_info.with_unknown_names())
+        inner = context.replace(avals_out=[*context.avals_out, *context.avals_in])
+        results = mlir.core_call_lowering(inner, *arguments, name=name, call_jaxpr=passing)
+        call, functions = results[0].owner, context.module_context.symbol_table
+        if _fits_a_kernel(functions[call.attributes["callee"].value], functions):
+            marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+            call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
+                {name: ir.StringAttr.get(value) for name, value in marks.items()}
+            )
+        return results[: len(outputs)]
+
+    primitive = core.CallPrimitive("jaxbio_kernel")
+    primitive.def_impl(core.call_impl)
+    ad.fancy_transposes[primitive] = functools.partial(ad.call_transpose_fancy, primitive)
+    pe.dce_rules[primitive] = pe.dce_rules[core.call_p]
+    pe.partial_eval_jaxpr_custom_rules[primitive] = pe.partial_eval_jaxpr_custom_rules[core.call_p]
+    mlir.register_lowering(primitive, functools.partial(mlir.core_call_lowering, name="kernel"), cacheable=False)
+    mlir.register_lowering(primitive, lower, platform="cpu", cacheable=False)
+    return primitive
+
+
+def as_one_kernel(function: Callable[[], T]) -> T:
+    """`function()`, which returns a pytree of arrays. Only its speed differs."""
+    if jax.__version_info__[:2] != (0, 10):
+        return function()
+    from jax._src import api_util, linear_util
+
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    evaluate = linear_util.wrap_init(
+        lambda *values: jax.core.eval_jaxpr(closed.jaxpr, values),
+        debug_info=api_util.debug_info("kernel", function, (), {}).with_unknown_names(),
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), _primitive().bind(*closed.consts, subfuns=(evaluate,)))
