@@ -78,3 +78,12 @@ def nan_unless(ok: Any, tree: Any) -> Any:
     """NaN in place of every value unless `ok`. A product, so that derivatives turn NaN as well."""
     factor = jnp.where(ok, 1.0, jnp.nan)
     return jax.tree.map(lambda leaf: leaf * factor, tree)
+
+
+def computed_once(tree: Any, finite: Any) -> Any:
+    """`tree`, divided by a one that the compiler cannot foresee from the number `finite`.
+
+    XLA computes a cheap expression again in every place that uses it, however long it has grown, but never a quotient.
+    """
+    one = jnp.where(finite == jnp.inf, 2.0, 1.0)
+    return jax.tree.map(lambda leaf: leaf / one, tree)

@@ -15,16 +15,25 @@ import jax
 
 T = TypeVar("T")
 
-# XLA hands larger sums and products to libraries and threads, which a kernel cannot call.
-_LARGEST_REDUCED, _LARGEST = 2000, 16384
-_REDUCING = frozenset({"reduce", "dot_general"})
-# A kernel cannot sort, scatter or call LAPACK either. A call with any operation not named here runs in the usual way.
-_POSSIBLE = _REDUCING | frozenset(
-    "abs add and broadcast_in_dim call case ceil clamp compare concatenate constant convert cosine divide "
-    "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather iota is_finite log "
-    "log_plus_one maximum minimum multiply negate not or pad power remainder reshape return reverse rsqrt select sign "
-    "sine slice sqrt square subtract tanh transpose while xor".split()
+# XLA hands matrix products and long sums to a library, and long arithmetic to threads. A kernel can call neither.
+_LONGEST_SUM, _LONGEST_PRODUCT = 4000, 32768
+# Nor can it sort, scatter or call LAPACK. A call with any operation that is not named here runs in the usual way.
+_POSSIBLE = frozenset(
+    "abs add and broadcast_in_dim call case ceil clamp compare concatenate constant convert cosine divide "  # noqa: SIM905
+    "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor func gather iota is_finite log "
+    "log_plus_one maximum minimum multiply negate not or pad power reduce remainder reshape return reverse rsqrt "
+    "select sign sine slice sqrt square subtract tanh transpose while xor".split()
 )
+
+
+def _is_possible(operation: Any) -> bool:
+    kind = operation.name.partition(".")[2]
+    if kind == "multiply":
+        return math.prod(operation.results[0].type.shape) <= _LONGEST_PRODUCT
+    if kind == "reduce":
+        given, result = operation.operands[0].type, operation.results[0].type
+        return math.prod(given.shape) <= _LONGEST_SUM or given == result or str(given.element_type) == "i1"
+    return kind in _POSSIBLE
 
 
 def _fits_a_kernel(function: Any, functions: Any) -> bool:
@@ -34,13 +43,10 @@ def _fits_a_kernel(function: Any, functions: Any) -> bool:
 
     def visit(operation: Any) -> Any:
         nonlocal fits
-        kind = operation.name.partition(".")[2]
-        if kind == "call" and (name := operation.attributes["callee"].value) not in seen:
+        if operation.name == "func.call" and (name := operation.attributes["callee"].value) not in seen:
             seen.add(name)
             waiting.append(functions[name])
-        elif kind != "func":
-            values, most = (operation.operands, _LARGEST_REDUCED) if kind in _REDUCING else (operation.results, _LARGEST)
-            fits = kind in _POSSIBLE and all(math.prod(value.type.shape) <= most for value in values)
+        fits = _is_possible(operation)
         return ir.WalkResult.ADVANCE if fits else ir.WalkResult.INTERRUPT
 
     while waiting and fits:

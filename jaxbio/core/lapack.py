@@ -4,12 +4,14 @@ jaxlib splits a batched LAPACK call over the threads that it runs on, and waits 
 call, none is left to work. So our own solvers never batch one, and other programs that do must not run side by side.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 from jax.custom_batching import sequential_vmap
 from jax.extend.core import jaxprs_in_params
 
+_SEQUENTIAL = "custom_vmap_call"
 _PRIMITIVES = frozenset(
     {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr", "schur", "svd"}
     | {"triangular_solve", "tridiagonal", "tridiagonal_solve"}
@@ -33,16 +35,24 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return values, vectors
 
 
-def batches_lapack(jaxpr: Any) -> bool:
-    """Whether `vmap` of this program would hold a batched LAPACK call."""
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    """The names of the operations in a program, without those that `sequential_vmap` guards."""
     seen: set[int] = set()
     waiting = [jaxpr]
     while waiting:
         for equation in waiting.pop().eqns:
-            if equation.primitive.name in _PRIMITIVES:
-                return True
-            if equation.primitive.name != "custom_vmap_call":
+            yield equation.primitive.name
+            if equation.primitive.name != _SEQUENTIAL:
                 inner = [part for part in jaxprs_in_params(equation.params) if id(part) not in seen]
                 seen.update(map(id, inner))
                 waiting += inner
-    return False
+
+
+def batches_lapack(jaxpr: Any) -> bool:
+    """Whether `vmap` of this program would hold a batched LAPACK call."""
+    return not _PRIMITIVES.isdisjoint(_primitives(jaxpr))
+
+
+def runs_in_turn(jaxpr: Any) -> bool:
+    """Whether this program holds one of the calls above, which take the members of a batch one at a time."""
+    return _SEQUENTIAL in _primitives(jaxpr)

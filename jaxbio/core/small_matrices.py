@@ -41,3 +41,14 @@ def _inverse_tangent(pivoting: bool, primals: tuple, tangents: tuple) -> tuple[j
 
 def inverse(matrix: jax.Array, *, pivoting: bool = True) -> jax.Array:
     return _gauss_jordan(matrix, pivoting) if len(matrix) <= _LARGEST_SMALL else jnp.linalg.inv(matrix)
+
+
+def inverse_of_scalars(rows: list[list[jax.Array]]) -> list[list[jax.Array]]:
+    """Without pivoting. Each elimination moves the first row and column to the end, so that one loop does them all."""
+
+    def eliminate(_: int, rows: list[list[jax.Array]]) -> list[list[jax.Array]]:
+        (pivot, *top), *others = rows
+        top = [*(entry / pivot for entry in top), 1 / pivot]
+        return [*([a - first * b for a, b in zip([*rest, 0.0], top, strict=True)] for first, *rest in others), top]
+
+    return jax.lax.fori_loop(0, len(rows), eliminate, rows)

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..core import parameters
 from ..core.compiling import batch_layout
 from ..core.errors import JaxbioError
-from ..core.lapack import batches_lapack
+from ..core.lapack import batches_lapack, runs_in_turn
 from ..core.result import Result
 from ..core.tracing import Traced, trace
 from ..core.user_code import user_code
@@ -25,7 +25,7 @@ from ..simulation.failures import collected_flags
 from .sampling import Draws, as_key
 
 # Samples on one device at a time. Each size is a compilation, so there are few.
-_CPU_SIZES = (4, 16, 64, 256)
+_CPU_SIZES = (4, 16, 64, 256, 512)
 _ACCELERATOR_SIZES = (64, 1024, 16384)
 _MOST_CHUNK_BYTES = 2**26
 
@@ -83,7 +83,15 @@ def _check_signature(function: Any) -> None:
         pass
 
 
+@functools.lru_cache(maxsize=32)
+def _holds_a_solver(program: Any) -> bool:
+    return runs_in_turn(program.jaxpr)
+
+
 def _each(traced: Traced, draws: Draws, keys: Any) -> Outcome:
+    if _holds_a_solver(traced.program):
+        # In step, every sample would take each branch of the optimiser, as often as the slowest needs.
+        return jax.lax.map(lambda sample: traced(*sample), (draws, keys))
     return jax.vmap(traced)(draws, keys)
 
 
@@ -166,13 +174,14 @@ class Evaluator:
     def chunk_size(self, n: int) -> int:
         """The largest standard size that `n` samples fill and that keeps a chunk's values small."""
         sizes = _CPU_SIZES if self.devices[0].platform == "cpu" else _ACCELERATOR_SIZES
-        most = min(n // len(self.devices), self.most_at_once)
+        most = 1 if _holds_a_solver(self.traced.program) else min(n // len(self.devices), self.most_at_once)
         return max((size for size in sizes if size <= most), default=sizes[0]) * len(self.devices)
 
     @functools.cached_property
     def _placed(self) -> Traced:
         if self._mesh is None:
-            return jax.device_put(self.traced)
+            # A call takes a small NumPy array faster than `device_put` does.
+            return jax.tree.map(lambda leaf: jax.device_put(leaf) if leaf.size > 1000 else leaf, self.traced)
         return jax.device_put(self.traced, NamedSharding(self._mesh, PartitionSpec()))
 
     def run(self, draws: Draws, keys: np.ndarray, chunk: int) -> Outcome:

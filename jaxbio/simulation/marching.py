@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.arrays import select
+from ..core.arrays import computed_once, select
 from ..core.trajectory import Status
 from .field import Field
 from .integrator import Integrator
@@ -114,6 +114,7 @@ def _judge(control: Control, before: Any, after: Any, error: Any, fraction: Any)
 
     size = _largest(jax.tree.map(relative_error, before, after, error, control.atol))
     overshoot = _largest(jax.tree.map(plunge, before, after, control.atol, control.guarded))
+    size, overshoot = computed_once((size, overshoot), fraction)
     factor = jnp.clip(0.9 * jnp.exp(-0.2 * jnp.log(size)), 0.2, 5.0)
     factor = jnp.where(overshoot > 1, jnp.minimum(factor, jnp.maximum(0.9 / overshoot, 0.01)), factor)
     return (size <= 1) & (overshoot <= 1), factor

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..core.arrays import select
-from ..core.small_matrices import inverse, matvec
+from ..core.arrays import computed_once, select
+from ..core.small_matrices import inverse, inverse_of_scalars, matvec
 
 Rate = Callable[[Any, Any], Any]
 
@@ -51,6 +51,9 @@ _RODAS_COUPLING = _square([
 _RODAS_C = np.array([0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1])
 _RODAS_D = np.array([_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0])
 # fmt: on
+_RODAS_B = [*_LAST, 1.0, 1.0, 1.0]
+# The program for scalars grows with the square of their number.
+_MOST_KEPT_APART = 8
 
 # A step counts as stiff when its size times the fastest rate exceeds this; Tsit5 is stable up to about 3.5.
 _STIFF_STEP = 2.0
@@ -79,20 +82,23 @@ def _explicit_slopes(rate: Rate, a: np.ndarray, c: np.ndarray, t: Any, h: Any, y
             return _with_row(slopes, i, rate(t + jnp.asarray(c)[i] * h, y + h * step))
 
         return list(jax.lax.fori_loop(0, len(c), stage, jnp.zeros((len(c), len(y)), y.dtype)))
-    slopes = [rate(t, y)]
-    for weights, node in zip(a[1:], c[1:], strict=True):
-        slopes.append(rate(t + node * h, _moved(y, h, _combine(weights, slopes))))
+    slopes: list[Any] = []
+    for weights, node in zip(a, c, strict=True):
+        slope = rate(t + node * h, _moved(y, h, _combine(weights, slopes)) if slopes else y)
+        # Each stage would repeat those before it, which costs more than a division only if there are many.
+        slopes.append(computed_once(slope, h) if len(c) > 4 else slope)
     return slopes
 
 
 def _tsit5(rate: Rate, t: Any, h: Any, y: Any) -> tuple[Any, Any, jax.Array]:
     """The new state, its error, and `h` times the fastest rate, seen in the two stages at the end of the step."""
     slopes = _explicit_slopes(rate, _TSIT5_A, _TSIT5_C, t, h, y)
-    y1 = _moved(y, h, _combine(_TSIT5_A[-1], slopes))
+    y1 = computed_once(_moved(y, h, _combine(_TSIT5_A[-1], slopes)), h)
     error = jax.tree.map(lambda slope: h * slope, _combine(_TSIT5.b_error, slopes))
+    scales = jax.tree.map(lambda a, b: 1 / (jnp.abs(a) + jnp.abs(b) + 1e-12), y, y1)
 
     def size(change: Any) -> Any:
-        relative = jax.tree.map(lambda d, a, b: jnp.sum((d / (jnp.abs(a) + jnp.abs(b) + 1e-12)) ** 2), change, y, y1)
+        relative = jax.tree.map(lambda d, scale: jnp.sum((d * scale) ** 2), change, scales)
         return jax.lax.stop_gradient(sum(jax.tree.leaves(relative)))
 
     apart = size(_combine(_TSIT5_A[-1] - _TSIT5_A[-2], slopes))
@@ -100,29 +106,71 @@ def _tsit5(rate: Rate, t: Any, h: Any, y: Any) -> tuple[Any, Any, jax.Array]:
     return y1, error, stiffness
 
 
+def _finite(slope: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(slope), slope, 0.0)  # a root has no slope at zero
+
+
+def _rodas_weights(stage: Any) -> list[jax.Array]:
+    return [jnp.asarray(table)[stage] for table in (_RODAS_A, _RODAS_COUPLING, _RODAS_C, _RODAS_D)]
+
+
 def _rodas5p(rate: Rate, t: Any, h: Any, y: Any) -> tuple[Any, Any, jax.Array]:
-    """The same three results from a linearly implicit step."""
+    """The same three results from a linearly implicit step.
+
+    It does not pivot: a poor pivot shows as a large error, and a shorter step is diagonally dominant.
+    """
+    if isinstance(y, tuple) and len(y) <= _MOST_KEPT_APART:
+        return _rodas5p_apart(rate, t, h, y)
     start, unravel = ravel_pytree(y)
 
     def flat_rate(time: Any, vector: jax.Array) -> jax.Array:
         return ravel_pytree(rate(time, unravel(vector)))[0]
 
-    both = jax.jacfwd(lambda point: flat_rate(point[0], point[1:]))(jnp.append(t, start))
-    both = jnp.where(jnp.isfinite(both), both, 0.0)  # a root has no slope at zero
+    both = _finite(jax.jacfwd(lambda point: flat_rate(point[0], point[1:]))(jnp.append(t, start)))
     drift, jacobian = both[:, 0], both[:, 1:]
-    # No pivoting: a poor pivot shows as a large error, and a shorter step is diagonally dominant.
     solve = inverse(jnp.eye(len(start)) / _GAMMA - h * jacobian, pivoting=False)
 
     def stage(i: int, increments: jax.Array) -> jax.Array:
-        a, coupling, c, d = (jnp.asarray(table)[i] for table in (_RODAS_A, _RODAS_COUPLING, _RODAS_C, _RODAS_D))
+        a, coupling, c, d = _rodas_weights(i)
         slope = flat_rate(t + c * h, start + jnp.sum(a[:, None] * increments, axis=0))
         memory = jnp.sum(coupling[:, None] * increments, axis=0)
         return _with_row(increments, i, matvec(solve, h * (slope + h * d * drift) + memory))
 
     increments = list(jax.lax.fori_loop(0, 8, stage, jnp.zeros((8, len(start)), start.dtype)))
     fastest = jax.lax.stop_gradient(h * jacobian)
-    y1 = start + _combine([*_LAST, 1.0, 1.0, 1.0], increments)
+    y1 = start + _combine(_RODAS_B, increments)
     return unravel(y1), unravel(increments[-1]), jnp.sqrt(jnp.sum(jnp.abs(fastest * fastest.T)))
+
+
+def _rodas5p_apart(rate: Rate, t: Any, h: Any, y: tuple) -> tuple[Any, Any, jax.Array]:
+    """The step above with every entry of every matrix a scalar, so that a batch vectorises."""
+    point, span = (t, *y), range(len(y))
+
+    def column(index: int) -> list[Any]:
+        def varied(value: Any) -> Any:
+            time, *vector = (*point[:index], value, *point[index + 1 :])
+            return rate(time, tuple(vector))
+
+        return [_finite(slope) for slope in jax.jvp(varied, (point[index],), (jnp.ones_like(point[index]),))[1]]
+
+    drift, *columns = map(column, range(len(point)))
+    solve = inverse_of_scalars([[(i == j) / _GAMMA - h * columns[j][i] for j in span] for i in span])
+
+    def stage(i: int, increments: list[tuple]) -> list[tuple]:
+        a, coupling, c, d = _rodas_weights(i)
+
+        def weighted(weights: Any, state: int) -> Any:
+            return sum(weights[k] * increment[state] for k, increment in enumerate(increments[:-1]))
+
+        slope = rate(t + c * h, tuple(y[j] + weighted(a, j) for j in span))
+        right = [h * (slope[j] + h * d * drift[j]) + weighted(coupling, j) for j in span]
+        right = computed_once(right, h)
+        new = computed_once(tuple(sum(map(jnp.multiply, row, right)) for row in solve), h)
+        return [*(select(i == k, new, old) for k, old in enumerate(increments[:-1])), new]
+
+    increments = jax.lax.fori_loop(0, 8, stage, [jax.tree.map(jnp.zeros_like, y)] * 8)
+    fastest = h * jnp.sqrt(sum(jnp.abs(columns[j][i] * columns[i][j]) for i in span for j in span))
+    return _moved(y, 1.0, _combine(_RODAS_B, increments)), increments[-1], jax.lax.stop_gradient(fastest)
 
 
 class _OdeSolver(diffrax.AbstractSolver):
