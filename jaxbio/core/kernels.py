@@ -54,29 +54,41 @@ def _fits_a_kernel(function: Any, functions: Any) -> bool:
     return fits
 
 
+def _marked(call: Any, module: Any) -> Any:
+    """The results of `call`, made again as a kernel.
+
+    XLA aborts on a kernel with an argument that it has found no use for. So, like XLA's own, ours takes one tuple.
+    """
+    from jax._src.lib.mlir import ir
+    from jax._src.lib.mlir.dialects import func, hlo
+
+    arguments, callee, results = hlo.tuple(call.operands), call.attributes["callee"], list(call.results.types)
+    kernel = func.FuncOp("kernel", ir.FunctionType.get([arguments.type], results), visibility="private", ip=module.ip)
+    name = module.symbol_table.insert(kernel)
+    with ir.InsertionPoint(kernel.add_entry_block()):
+        unpacked = [hlo.get_tuple_element(kernel.arguments[0], index) for index in range(len(call.operands))]
+        func.ReturnOp(func.CallOp(results, callee, unpacked).results)
+    call.erase()
+    call = func.CallOp(results, ir.FlatSymbolRefAttr.get(name.value), [arguments])
+    marks = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
+    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
+    return list(call.results)
+
+
 @functools.cache
 def _primitive() -> Any:
     """A call that every transformation treats like JAX's own, and that is marked when it is lowered for the CPU."""
     from jax._src import core
     from jax._src.interpreters import ad, mlir
     from jax._src.interpreters import partial_eval as pe
-    from jax._src.lib.mlir import ir
 
     def lower(context: Any, *arguments: Any, call_jaxpr: Any, name: str = "kernel") -> Any:
-        inputs, outputs = call_jaxpr.invars, call_jaxpr.outvars
-        if call_jaxpr.effects or not outputs:
-            return mlir.core_call_lowering(context, *arguments, name=name, call_jaxpr=call_jaxpr)
-        # XLA aborts on a kernel with an argument that it has found no use for, so each is also a result.
-        passing = call_jaxpr.replace(outvars=[*outputs, *inputs], debug_info=call_jaxpr.debug_info.with_unknown_names())
-        inner = context.replace(avals_out=[*context.avals_out, *context.avals_in])
-        results = mlir.core_call_lowering(inner, *arguments, name=name, call_jaxpr=passing)
-        call, functions = results[0].owner, context.module_context.symbol_table
-        if _fits_a_kernel(functions[call.attributes["callee"].value], functions):
-            marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-            call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
-                {name: ir.StringAttr.get(value) for name, value in marks.items()}
-            )
-        return results[: len(outputs)]
+        results = mlir.core_call_lowering(context, *arguments, name=name, call_jaxpr=call_jaxpr)
+        if call_jaxpr.effects or not results or not arguments:
+            return results
+        call, module = results[0].owner, context.module_context
+        fits = _fits_a_kernel(module.symbol_table[call.attributes["callee"].value], module.symbol_table)
+        return _marked(call, module) if fits else results
 
     primitive = core.CallPrimitive("jaxbio_kernel")
     primitive.def_impl(core.call_impl)
