@@ -84,9 +84,11 @@ def _primitive() -> Any:
 
     def lower(context: Any, *arguments: Any, call_jaxpr: Any, name: str = "kernel") -> Any:
         results = mlir.core_call_lowering(context, *arguments, name=name, call_jaxpr=call_jaxpr)
-        if call_jaxpr.effects or not results or not arguments:
+        module = context.module_context
+        # Spreading a program over devices takes the tuple apart again.
+        if call_jaxpr.effects or not results or not arguments or getattr(module.axis_context, "num_devices", 0) != 1:
             return results
-        call, module = results[0].owner, context.module_context
+        call = results[0].owner
         fits = _fits_a_kernel(module.symbol_table[call.attributes["callee"].value], module.symbol_table)
         return _marked(call, module) if fits else results
 
