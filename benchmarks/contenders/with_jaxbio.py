@@ -78,7 +78,7 @@ def _controller(predictor="adaptive", steps=10):
         horizon=steps * problems.SAMPLE,
         bounds=problems.PROTEIN_BOUNDS,
         stage_cost=lambda t, y, u: problems.VOLUME_CHARGE * y.V - problems.PRICE * y.growth,
-        limits={name: jb.Soft(None, limit) for name, limit in problems.PROTEIN_LIMITS.items()},
+        limits={name: jb.Soft(0.0, limit) for name, limit in problems.PROTEIN_LIMITS.items()},
     )
     return jb.NMPC(PROTEIN, problem, problems.SAMPLE, predictor=predictor)
 

@@ -7,7 +7,10 @@ import warnings
 from collections.abc import Collection, Iterable
 from types import FrameType
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+import equinox
+
+# Equinox stands between a method and its caller.
+_OWN_FOLDERS = os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(equinox.__file__) + os.sep
 
 
 class JaxbioError(Exception):
@@ -26,7 +29,7 @@ def warn(message: str) -> None:
     """Warn, pointing at the caller's own line and not at a line of jaxbio."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+    while frame is not None and frame.f_code.co_filename.startswith(_OWN_FOLDERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxbioWarning, stacklevel=level)
 
