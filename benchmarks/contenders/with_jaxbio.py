@@ -62,7 +62,7 @@ def yeast_fit(folder):
     return lambda: jb.fit(jb.models.Yeast(), experiments, sigma=1.0).sse
 
 
-def diketene_plan():
+def diketene_plan(dt=None):
     model, guess = jb.models.Diketene(), {"u": problems.DIKETENE_GUESS}
     problem = jb.Problem(
         horizon=problems.DIKETENE_END,
@@ -70,7 +70,8 @@ def diketene_plan():
         final_cost=lambda y: -y.product,
         final_limits={"byproduct": (None, problems.DIKETENE_LIMIT)},
     )
-    return lambda: float(jb.optimize(model, problem, model.x0, problems.DIKETENE_INTERVALS, guess=guess).cost)
+    options = {"guess": guess, "integrator": jb.Integrator(dt=dt)}
+    return lambda: float(jb.optimize(model, problem, model.x0, problems.DIKETENE_INTERVALS, **options).cost)
 
 
 def _controller(predictor="adaptive", steps=10):

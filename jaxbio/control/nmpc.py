@@ -6,7 +6,6 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +25,7 @@ from ..planning.shooting import Moves, Shooting, differentiable_solution
 from ..planning.stages import Stages
 from ..planning.task import Task, bind
 from ..simulation.integrator import Integrator, as_integrator
-from ..solvers.multistart import best_of, promising
+from ..solvers.multistart import best_of
 from ..solvers.sqp import is_feasible
 from .controller import Controller
 from .nmpc_state import ACTION_FOR_OUTCOME, Action, NMPCInfo, NMPCState
@@ -197,16 +196,10 @@ def _step(controller: NMPC, state: NMPCState, t: Any, y: dict[str, Any]) -> tupl
     of_path, *others = program.row_groups(state.multipliers)
     multipliers = jnp.concatenate([group.ravel() for group in (_shifted(of_path, elapsed), *others)])
 
-    cold, starts = ~state.warm & measured, jnp.tile(jax.lax.stop_gradient(point), (_COLD_STARTS + 1, 1))
-    starts = jax.lax.cond(
-        eqxi.unvmap_any(cold),
-        lambda: starts.at[1:].set(promising(fixed, candidates(fixed.stages.task, layout, _COLD_STARTS))),
-        lambda: starts,
-    )
+    cold, others = ~state.warm & measured, candidates(fixed.stages.task, layout, _COLD_STARTS)
+    starts = jnp.concatenate([jnp.broadcast_to(jax.lax.stop_gradient(point), others[:1].shape), others])
     options = {"multipliers": jax.lax.stop_gradient(jnp.where(cold, 0.0, multipliers)), "warm": ~cold}
-    solution = best_of(
-        fixed, starts, jnp.where(cold, len(starts), 1), max_iterations=controller._max_iterations, **options
-    )
+    solution = best_of(fixed, starts, ~cold, max_iterations=controller._max_iterations, **options)
     solution = differentiable_solution(program, solution)
 
     outcomes = [solution.outcome == int(outcome) for outcome in ACTION_FOR_OUTCOME]

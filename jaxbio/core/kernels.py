@@ -15,6 +15,7 @@ import jax
 
 T = TypeVar("T")
 
+_MARKS = "mhlo.frontend_attributes"
 # XLA hands matrix products and long sums to a library, and long arithmetic to threads. A kernel can call neither.
 _LONGEST_SUM, _LONGEST_PRODUCT = 4000, 32768
 # Nor can it sort, scatter or call LAPACK. A call with any operation that is not named here runs in the usual way.
@@ -22,7 +23,7 @@ _POSSIBLE = frozenset(
     "abs add and broadcast_in_dim call case ceil clamp compare concatenate constant convert cosine divide "  # noqa: SIM905
     "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor func gather iota is_finite log "
     "log_plus_one maximum minimum multiply negate not or pad power reduce remainder reshape return reverse rsqrt "
-    "select sign sine slice sqrt square subtract tanh transpose while xor".split()
+    "get_tuple_element select sign sine slice sqrt square subtract tanh transpose tuple while xor".split()
 )
 
 
@@ -36,21 +37,27 @@ def _is_possible(operation: Any) -> bool:
     return kind in _POSSIBLE
 
 
-def _fits_a_kernel(function: Any, functions: Any) -> bool:
+def _made_to_fit(function: Any, functions: Any) -> bool:
+    """Whether `function` can be a kernel. If so, the kernels in it become ordinary calls."""
     from jax._src.lib.mlir import ir
 
-    seen, waiting, fits = set(), [function], True
+    seen, waiting, calls, fits = set(), [function], [], True
 
     def visit(operation: Any) -> Any:
         nonlocal fits
-        if operation.name == "func.call" and (name := operation.attributes["callee"].value) not in seen:
-            seen.add(name)
-            waiting.append(functions[name])
+        if operation.name == "func.call":
+            calls.append(operation)
+            if (name := operation.attributes["callee"].value) not in seen:
+                seen.add(name)
+                waiting.append(functions[name])
         fits = _is_possible(operation)
         return ir.WalkResult.ADVANCE if fits else ir.WalkResult.INTERRUPT
 
     while waiting and fits:
         waiting.pop().operation.walk(visit)
+    for call in calls:
+        if fits and _MARKS in call.attributes:
+            del call.attributes[_MARKS]
     return fits
 
 
@@ -71,7 +78,7 @@ def _marked(call: Any, module: Any) -> Any:
     call.erase()
     call = func.CallOp(results, ir.FlatSymbolRefAttr.get(name.value), [arguments])
     marks = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
-    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
+    call.attributes[_MARKS] = ir.DictAttr.get(marks)
     return list(call.results)
 
 
@@ -89,7 +96,7 @@ def _primitive() -> Any:
         if call_jaxpr.effects or not results or not arguments or getattr(module.axis_context, "num_devices", 0) != 1:
             return results
         call = results[0].owner
-        fits = _fits_a_kernel(module.symbol_table[call.attributes["callee"].value], module.symbol_table)
+        fits = _made_to_fit(module.symbol_table[call.attributes["callee"].value], module.symbol_table)
         return _marked(call, module) if fits else results
 
     primitive = core.CallPrimitive("jaxbio_kernel")

@@ -12,7 +12,7 @@ def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 
-def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
 
 
@@ -36,7 +36,7 @@ def _gauss_jordan(matrix: jax.Array, pivoting: bool) -> jax.Array:
 @_gauss_jordan.defjvp
 def _inverse_tangent(pivoting: bool, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     inverted = _gauss_jordan(primals[0], pivoting)
-    return inverted, -_matmul(inverted, _matmul(tangents[0], inverted))
+    return inverted, -matmul(inverted, matmul(tangents[0], inverted))
 
 
 def inverse(matrix: jax.Array, *, pivoting: bool = True) -> jax.Array:

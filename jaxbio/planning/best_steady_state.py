@@ -20,7 +20,7 @@ from ..simulation.integrator import Integrator
 from ..simulation.rollout import rollout
 from ..simulation.steady import SteadyState, constant_values, rate_vector
 from ..solvers.minimize import minimize
-from ..solvers.multistart import screening_scores
+from ..solvers.multistart import priced, screening_scores
 from ..solvers.program import HARD, Rows
 from ..solvers.sqp import Outcome
 from .guesses import candidates
@@ -102,7 +102,8 @@ def _optimize(model: Model, task: Task, x0: dict[str, Any], starts: int, max_ite
     flat = choices.reshape(-1, choices.shape[-1])
     states = jax.vmap(lambda scaled: _after_a_while(fixed[0], fixed[1], frozen(x0), scaled))(flat)
     costs, limited = jax.vmap(lambda x, scaled: _cost_and_limited(fixed[0], fixed[1], x, scaled))(states, flat)
-    scores = screening_scores(frozen(limits), costs, limited / limit_sizes[None, :]).reshape(choices.shape[:2])
+    seen = jax.vmap(priced, (None, 0, 0))(frozen(limits), costs, limited / limit_sizes[None, :])
+    scores = screening_scores(seen).reshape(choices.shape[:2])
     picked = jnp.argmin(scores, axis=1) + choices.shape[1] * jnp.arange(starts)
     # The user's own state is one more start: it is the only lead where no constant input lets the process rest.
     states, flat = jnp.vstack([states[picked], start]), jnp.vstack([flat[picked], flat[picked[0]]])

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..core.kernels import as_one_kernel
+from ..core.small_matrices import matmul
 from .nodes import NodeResponse
 from .stages import StageResult
 
@@ -37,9 +39,10 @@ def condense(slopes: StageResult, curvatures: StageResult, weights: StageResult,
         # The last column follows the defects, as if they were one more variable.
         of_state, pick, defect = stage
         own = jnp.vstack([response, jnp.pad(pick, ((0, 0), (0, 1)))])
-        return (of_state @ own).at[:, -1].add(defect), own
+        return matmul(of_state, own) + jnp.pad(defect[:, None], ((0, 0), (variables, 0))), own
 
-    own = jax.lax.scan(forward, jnp.zeros((states, variables + 1)), (slopes.state, picks, defects))[1]
+    still = jnp.zeros((states, variables + 1))
+    own = as_one_kernel(lambda: jax.lax.scan(forward, still, (slopes.state, picks, defects))[1])
 
     limited = jnp.einsum("kpm,kpmz->kz", weights.path, slopes.path) + jnp.einsum(
         "km,kmz->kz", weights.final, slopes.final
@@ -49,10 +52,11 @@ def condense(slopes: StageResult, curvatures: StageResult, weights: StageResult,
     def backward(costates: jax.Array, stage: Any) -> tuple[jax.Array, Any]:
         # One row for the cost alone, and one for the Lagrangian.
         of_state, source = stage
-        total = source + costates @ of_state
+        total = source + matmul(costates, of_state)
         return total[:, :states], (costates, total[0, states:])
 
-    costates, direct = jax.lax.scan(backward, jnp.zeros((2, states)), (slopes.state, sources), reverse=True)[1]
+    last = jnp.zeros((2, states))
+    costates, direct = as_one_kernel(lambda: jax.lax.scan(backward, last, (slopes.state, sources), reverse=True)[1])
 
     def weighted(weight: jax.Array, curvature: jax.Array) -> jax.Array:
         return jnp.sum(weight[..., None, None] * curvature, axis=tuple(range(1, weight.ndim)))

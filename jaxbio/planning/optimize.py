@@ -16,7 +16,7 @@ from ..core.model import Model
 from ..core.tracing import frozen
 from ..simulation.failures import flag
 from ..simulation.integrator import Integrator, as_integrator
-from ..solvers.multistart import best_of, promising
+from ..solvers.multistart import best_of
 from ..solvers.program import HARD
 from ..solvers.sqp import Outcome, Solution, blank_solution, is_feasible
 from .guesses import FAMILIES, candidates, checked_guess, guessed_point
@@ -58,7 +58,7 @@ def _search(program: Shooting, starts: jax.Array, max_iterations: Any) -> tuple[
         found = best_of(
             _with(program, last.next_settings),
             last.starts,
-            jnp.where(first, len(starts), 1),
+            ~first,
             max_iterations=jnp.where(brief, _TRIAL_ITERATIONS, max_iterations),
         )
         unfinished = brief & (found.outcome == int(Outcome.ITERATION_LIMIT))
@@ -79,10 +79,10 @@ def _search(program: Shooting, starts: jax.Array, max_iterations: Any) -> tuple[
             point = jnp.where(first, point.at[-1].set(jnp.max(costs) / size), point)
             again, tail = again | first, Tail(tail.count, size, jnp.asarray(True))
         again = (again & converged | unfinished) & (last.number + 1 < _MOST_ROUNDS)
-        return _Round(solution, settings, (margins, tail), last.starts.at[0].set(point), last.number + 1, again)
+        return _Round(solution, settings, (margins, tail), last.starts.at[0, 0].set(point), last.number + 1, again)
 
     settings = program.margins, program.tail
-    last = _Round(blank_solution(program, starts[0]), settings, settings, starts, jnp.int32(0), jnp.asarray(True))
+    last = _Round(blank_solution(program, starts[0, 0]), settings, settings, starts, jnp.int32(0), jnp.asarray(True))
     last = jax.lax.while_loop(lambda last: last.again, solve, last)
     return last.solution, last.settings
 
@@ -132,12 +132,12 @@ def _plan(program: Shooting, solution: Solution) -> Plan:
 def _optimize(program: Shooting, guess: dict[str, Any] | None, starts: int, max_iterations: Any) -> Plan:
     fixed, task, layout = frozen(program), program.stages.task, program.layout
     complete = guess is not None and len(guess) == len(task.planned.names) + len(task.decisions.names)
-    if complete and starts == 1:
-        points = jnp.zeros((1, layout.size))
-    else:
-        points = promising(fixed, candidates(fixed.stages.task, layout, starts))
+    points = (
+        jnp.zeros((1, 1, layout.size)) if complete and starts == 1 else candidates(fixed.stages.task, layout, starts)
+    )
     if guess is not None:
-        points = points.at[-1].set(guessed_point(fixed.stages, layout, frozen(guess), points[-1]))
+        guessed = jax.vmap(lambda point: guessed_point(fixed.stages, layout, frozen(guess), point))(points[-1])
+        points = points.at[-1].set(guessed)
     solution, settings = _search(fixed, points, max_iterations)
     program = _with(program, settings)
     return _plan(program, differentiable_solution(program, solution))

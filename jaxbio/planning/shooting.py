@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import parameters
+from ..core.kernels import as_one_kernel
 from ..core.model import Model
 from ..solvers.implicit import differentiable_point
 from ..solvers.program import Expansion, Program, Rows, Values, with_two_derivatives
@@ -140,7 +141,8 @@ class Shooting(Program):
                 result = self._stage(model, index, state, own)
                 return result.state, (state, result)
 
-            return jax.lax.scan(advance, jnp.zeros(given.shape[1]), (np.arange(layout.stages), own, given))[1]
+            stages = np.arange(layout.stages), own, given
+            return as_one_kernel(lambda: jax.lax.scan(advance, jnp.zeros(given.shape[1]), stages)[1])
 
         starts, results = self.each_scenario(chain, point[layout.stage_index()], given)
         costs = jnp.sum(results.cost, axis=1)
@@ -152,12 +154,8 @@ class Shooting(Program):
     def expand(self, point: jax.Array, values: Values, multipliers: jax.Array) -> Expansion:
         layout, (starts, costs), n = self.layout, values.nodes, len(point)
         of_path, of_final, *of_rest = self.row_groups(multipliers)
-        slopes, curvatures = (
-            with_two_derivatives(lambda point: jnp.append(*self._direct(point, costs)), point)
-            if self.moves is not None or self.tail is not None
-            else (jnp.zeros((1, n)), jnp.zeros((1, n, n)))
-        )
-        through_costs = jax.jacfwd(lambda costs: jnp.append(*self._direct(point, costs)))(costs)
+        slopes, through_costs = jax.jacfwd(lambda *both: jnp.append(*self._direct(*both)), (0, 1))(point, costs)
+        curvature = jax.hessian(lambda point: self._direct(point, costs)[0])(point)
         direct_weights = jnp.concatenate([jnp.ones(1), *(group.ravel() for group in of_rest)])
 
         def scenario(model: Model, index: Any, starts: Any, defects: Any, weights: StageResult) -> Condensed:
@@ -168,9 +166,8 @@ class Shooting(Program):
                 return with_two_derivatives(run, jnp.concatenate([state, own]))
 
             # In turn: run in step, every stage would take as many steps as the hardest.
-            slopes, curvatures = jax.lax.map(
-                lambda stage: derivatives(*stage), (np.arange(layout.stages), starts, point[index])
-            )
+            stages = np.arange(layout.stages), starts, point[index]
+            slopes, curvatures = as_one_kernel(lambda: jax.lax.map(lambda stage: derivatives(*stage), stages))
             return condense(slopes, curvatures, weights, jax.nn.one_hot(index, n), defects)
 
         of_cost, of_final = (
@@ -183,7 +180,7 @@ class Shooting(Program):
         return Expansion(
             slopes[0],
             jnp.concatenate([each.path.reshape(-1, n), each.final.reshape(-1, n), slopes[1:]]),
-            curvatures[0] + jnp.sum(each.hessian, axis=0),
+            curvature + jnp.sum(each.hessian, axis=0),
             shifts[0],
             jnp.concatenate([each.path_shift.ravel(), each.final_shift.ravel(), shifts[1:]]),
             jnp.sum(each.gradient_shift, axis=0),

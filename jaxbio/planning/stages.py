@@ -10,6 +10,7 @@ import numpy as np
 from ..core.compiling import batch_layout
 from ..core.model import Model
 from ..core.profiles import Constant
+from ..core.units import is_volume
 from ..simulation.integrator import Integrator
 from ..simulation.rollout import FEWEST_STEPS, rollout
 from .task import Task
@@ -70,6 +71,15 @@ class Stages(eqx.Module):
     def sizes(self) -> tuple[jax.Array, jax.Array]:
         return self.task.limits.sizes(self.x0), self.task.final_limits.sizes(self.x0)
 
+    def _runs_dry(self, model: Model, before: dict[str, Any], after: dict[str, Any]) -> Any:
+        """Whether a volume with no lower limit turns negative. Balances in conservative form pass zero unharmed."""
+        floors = dict(zip(self.task.limits.names, self.task.limits.rows.lower, strict=True))
+        dry: Any = False
+        for name, unit in model.states.items():
+            if is_volume(unit) and name not in model.signed_states:
+                dry |= (before[name] > 0) & (after[name] < -1e-6 * before[name]) & (floors.get(name, -np.inf) < 0)
+        return dry
+
     def run(self, model: Model, index: Any, state: jax.Array, move: jax.Array, decisions: jax.Array) -> StageResult:
         """Stage `index` from `state`, or from the initial state if it is the first. All else is scaled."""
         task = self.task
@@ -95,9 +105,10 @@ class Stages(eqx.Module):
         y = {name: at_end[name] for name in (*run._variables.states, *run._variables.outputs)}
         path = task.limits.values(run, ts)[self.first_check :]
         path_sizes, final_sizes = self.sizes()
+        cost = integrals[0, -1] + jnp.where(last, task.cost_at_end(y, p), 0.0)
         return StageResult(
             jnp.stack([at_end[name] for name in model.states]),
-            integrals[0, -1] + jnp.where(last, task.cost_at_end(y, p), 0.0),
+            jnp.where(self._runs_dry(model, x, at_end), jnp.nan, cost),
             path / path_sizes[None, :],
             jnp.where(last, task.final_limits.values(at_end) / final_sizes, 0.0),
         )

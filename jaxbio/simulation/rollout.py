@@ -42,8 +42,11 @@ def _stops(ts: Any, inputs: Mapping[str, Profile], event_times: Any) -> _Stops:
     groups = [*(profile.times for profile in inputs.values()), ts, event_times]
     sizes = [len(group) for group in groups]
     times = jnp.concatenate(groups)
+    if len(times) == len(ts):
+        nothing = np.zeros(len(ts), int)
+        return _Stops(ts, dict.fromkeys(inputs, nothing), nothing - 1, slice(None))
     first_output, first_event = sum(sizes[:-2]), sum(sizes[:-1])
-    order = jnp.argsort(jax.lax.stop_gradient(times), stable=True) if len(times) > len(ts) else jnp.arange(len(ts))
+    order = jnp.argsort(jax.lax.stop_gradient(times), stable=True)
     times = times[order]
     group = jnp.asarray(np.repeat(np.arange(len(groups)), sizes))[order]
     passed = {

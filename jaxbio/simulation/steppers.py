@@ -11,6 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ..core.arrays import computed_once, select
+from ..core.kernels import as_one_kernel
 from ..core.small_matrices import inverse, inverse_of_scalars, matvec
 
 Rate = Callable[[Any, Any], Any]
@@ -81,7 +82,8 @@ def _explicit_slopes(rate: Rate, a: np.ndarray, c: np.ndarray, t: Any, h: Any, y
             step = jnp.sum(jnp.asarray(a)[i][:, None] * slopes, axis=0)
             return _with_row(slopes, i, rate(t + jnp.asarray(c)[i] * h, y + h * step))
 
-        return list(jax.lax.fori_loop(0, len(c), stage, jnp.zeros((len(c), len(y)), y.dtype)))
+        # A kernel of its own, for when the stiff branch keeps the whole run from being one.
+        return list(as_one_kernel(lambda: jax.lax.fori_loop(0, len(c), stage, jnp.zeros((len(c), len(y)), y.dtype))))
     slopes: list[Any] = []
     for weights, node in zip(a, c, strict=True):
         slope = rate(t + node * h, _moved(y, h, _combine(weights, slopes)) if slopes else y)

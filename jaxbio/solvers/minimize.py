@@ -48,5 +48,5 @@ def minimize(
     starts = jnp.atleast_2d(jnp.asarray(starts, dtype=float))
     low, high = (jnp.broadcast_to(jnp.asarray(end, dtype=float), starts.shape[1:]) for end in (low, high))
     program = _Smooth(low, high, Rows.hard(jnp.zeros(0), jnp.zeros(0)) if limits is None else limits, function, args)
-    solution = best_of(frozen(program), jax.lax.stop_gradient(starts), max_iterations=max_iterations)
+    solution = best_of(frozen(program), jax.lax.stop_gradient(starts)[:, None], max_iterations=max_iterations)
     return solution._replace(point=differentiable_point(program, solution, evaluation=_evaluation))

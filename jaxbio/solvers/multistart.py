@@ -6,24 +6,22 @@ import jax
 import jax.numpy as jnp
 
 from ..core.arrays import select
-from .program import Program, Rows, Values
+from .program import Program, Rows
 from .sqp import Outcome, Solution, blank_solution, feasibility_tolerance, solve_program
 
 
-def screening_scores(limits: Rows, costs: jax.Array, rows: jax.Array) -> jax.Array:
-    """How promising each of many points is as a start, from its cost and its rows. Lower is better."""
-    costs += jax.vmap(lambda rows: limits.price(rows, limits.l1))(rows)
-    excess = jnp.max(jnp.where(limits.priority[None, :] > 0, jax.vmap(limits.excess)(rows), 0.0), axis=1, initial=0)
+def priced(limits: Rows, cost: Any, rows: jax.Array) -> jax.Array:
+    """A point's cost with its penalties, and its largest excess over a limit that has a priority."""
+    excess = jnp.max(jnp.where(limits.priority > 0, limits.excess(rows), 0.0), initial=0)
+    return jnp.stack([cost + limits.price(rows, limits.l1), excess])
+
+
+def screening_scores(points: jax.Array) -> jax.Array:
+    """How promising each of many `priced` points is as a start. Lower is better."""
+    costs, excess = points.T
     # Ranks are free of the cost's scale. Breaking a limit by half is as bad as having the worst cost.
     rank = jnp.mean(costs[None, :] < costs[:, None], axis=1)
     return jnp.where(jnp.isfinite(costs + excess), rank + 2 * excess, jnp.inf)
-
-
-def promising(program: Program, candidates: jax.Array) -> jax.Array:
-    """The best of each group of `candidates`, which have the shape (groups, members, variables)."""
-    values: Values = jax.vmap(program.evaluate)(candidates.reshape(-1, candidates.shape[-1]))
-    scores = screening_scores(program.limits(), values.cost, values.rows).reshape(candidates.shape[:2])
-    return candidates[jnp.arange(len(candidates)), jnp.argmin(scores, axis=1)]
 
 
 def _is_better(limits: Rows, new: Solution, old: Solution) -> Any:
@@ -49,11 +47,24 @@ def _is_better(limits: Rows, new: Solution, old: Solution) -> Any:
     return score(new) < score(old) - 1e-5 * jnp.abs(new.values.cost)
 
 
-def best_of(program: Program, starts: jax.Array, count: Any = None, **options: Any) -> Solution:
-    """The best result from the first `count` of the `starts`. They run in turn, so that none waits for the slowest."""
+def best_of(
+    program: Program, candidates: jax.Array, only_first: Any = False, *, max_iterations: Any, **options: Any
+) -> Solution:
+    """The best result from the most promising member of each group, or from `only_first` member of the first.
 
-    def one_more(index: Any, best: Solution) -> Solution:
-        solution = solve_program(program, starts[index], **options)
-        return select((index == 0) | _is_better(program.limits(), solution, best), solution, best)
+    `candidates` has the shape (groups, members, variables). They are screened by searches of no iterations, so that
+    the program is compiled once, and all searches run in turn, so that none waits for the slowest.
+    """
+    groups, members, _ = candidates.shape
+    flat, screened = candidates.reshape(groups * members, -1), groups * members if members > 1 else 0
 
-    return jax.lax.fori_loop(0, len(starts) if count is None else count, one_more, blank_solution(program, starts[0]))
+    def one_more(index: Any, state: tuple[Solution, jax.Array]) -> tuple[Solution, jax.Array]:
+        (best, seen), group = state, index - screened
+        member = jnp.where(only_first, 0, jnp.argmin(screening_scores(seen).reshape(groups, members)[group]))
+        start = flat[jnp.where(group < 0, index, group * members + member)]
+        found = solve_program(program, start, max_iterations=jnp.where(group < 0, 0, max_iterations), **options)
+        seen = jnp.where(group < 0, seen.at[index].set(priced(program.limits(), *found.values[:2])), seen)
+        return select((group <= 0) | _is_better(program.limits(), found, best), found, best), seen
+
+    first, last = jnp.where(only_first, screened, 0), screened + jnp.where(only_first, 1, groups)
+    return jax.lax.fori_loop(first, last, one_more, (blank_solution(program, flat[0]), jnp.zeros((len(flat), 2))))[0]

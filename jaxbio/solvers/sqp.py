@@ -5,12 +5,15 @@ That keeps what is compiled small. It runs under `jit`, `scan` and `vmap`.
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
 from ..core.arrays import select
+from ..core.compiling import is_batched
 from .curvature import convexified, learned
 from .program import Expansion, Program, Rows, Values
 from .quadratic import Quadratic, solve_quadratic
@@ -200,6 +203,13 @@ def _next_damping(state: _State, accepted: Any, gain: Any) -> jax.Array:
     return jnp.where(accepted & (search.fraction == 1), relaxed, jnp.where(accepted, 1.0, 3.0) * stiffened)
 
 
+def _if(condition: Any, changed: Callable[[], _State], state: _State) -> _State:
+    if not is_batched():
+        return jax.lax.cond(condition, changed, lambda: state)
+    # `vmap` would take the branch even when no member of the batch needs it.
+    return jax.lax.cond(eqxi.unvmap_any(condition), lambda: select(condition, changed(), state), lambda: state)
+
+
 def solve_program(
     program: Program, start: jax.Array, *, multipliers: Any = None, warm: Any = False, max_iterations: Any = 200
 ) -> Solution:
@@ -259,7 +269,7 @@ def solve_program(
             state.hidden_curvature,
         )
         running = outcome == int(Outcome.RUNNING)
-        state = jax.lax.cond(running & accepted, lambda: _expanded(program, state, move, first, warm), lambda: state)
+        state = _if(running & accepted, lambda: _expanded(program, state, move, first, warm), state)
 
         def resolved() -> _State:
             best = state.best
@@ -275,7 +285,7 @@ def solve_program(
             return state._replace(best=best._replace(iterations=best.iterations + ~correcting), search=search)
 
         running = state.best.outcome == int(Outcome.RUNNING)
-        return jax.lax.cond(running & (accepted | correcting | exhausted), resolved, lambda: state)
+        return _if(running & (accepted | correcting | exhausted), resolved, state)
 
     best = blank_solution(program, start)
     best = best if multipliers is None else best._replace(multipliers=multipliers)
