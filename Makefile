@@ -20,7 +20,7 @@ lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/lint-imports
 
 bench: $(VENV)/has-bench
-	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
+	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'jaxbio needs Python 3.11 or newer: set PYTHON')"

@@ -1,6 +1,6 @@
 """The time of one 800 h run of the continuous penicillin process, under each adaptation. The budget is 60 s, warm.
 
-python benchmarks/adaptive.py [fitted_discrepancy estimation_only gradient_matching]
+python -m benchmarks.adaptive [fitted_discrepancy estimation_only gradient_matching]
 """
 
 import sys

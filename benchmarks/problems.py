@@ -1,16 +1,17 @@
 """The problems as plain numbers and equations, on floats or CasADi symbols, so that no peer has to load JAX."""
 
+import itertools
 import time
 
 import numpy as np
 
 # Lee-Ramirez: the hourly optimum for Q = 2.5, interpolated so that each of the 50 intervals has feeds of its own.
 EDGES = np.linspace(0.0, 10.0, 51)
-_HOURLY = [
+HOURLY_FEEDS = [
     [0.0024, 0.0045, 0.0080, 0.0146, 0.0256, 0.0578, 0.0902, 0.1821, 0.1712, 0.2537],
     [0.0, 0.0, 0.0, 0.0, 0.0004, 0.0169, 0.0157, 0.0553, 0.0, 0.0],
 ]
-FEEDS = np.array([np.interp(EDGES[:-1] + 0.1, np.arange(10) + 0.5, rates) for rates in _HOURLY])
+FEEDS = np.array([np.interp(EDGES[:-1] + 0.1, np.arange(10) + 0.5, rates) for rates in HOURLY_FEEDS])
 LEE_RAMIREZ_X0 = [1.0, 0.1, 40.0, 0.0, 0.0, 1.0, 0.0]
 LEE_RAMIREZ_NOMINAL = [1.0, 14.35, 111.5, 0.22, 0.233, 0.0005, 0.022, 0.09, 0.034, 100.0, 4.0, 0.51]
 
@@ -28,6 +29,7 @@ PRICE, VOLUME_CHARGE, SAMPLE, SAMPLES = 3000.0, 0.151, 0.2, 150
 
 # Yeast, by run: the hour at which the feed was switched on, and the initial biomass and glucose in g/L.
 YEAST_RUNS, YEAST_FEED = {"F5": (0.1333, 1.34437, 3.0), "F7": (0.3, 1.828343, 2.0)}, 0.0069
+YEAST_BOUNDS = [0.1, 0.05, 0.1, 0.05, 0.01], [5.0, 2.0, 0.8, 0.51, 2.0]
 
 
 def lee_ramirez(x, u, p):
@@ -68,6 +70,13 @@ def yeast(x, u, p):
     fermented, regained = uptake - oxidised, qe_max * E / (0.1 + E) * (1 - oxidised / q_crit)
     mu = Y_ox * oxidised + 0.05 * fermented + 0.72 * regained
     return [(mu - D) * X, D * (200 - S) - uptake * X, (Y_es * fermented - regained) * X - D * E, F]
+
+
+def chain(x, u, p):
+    """Saturating reactions in series, of which every second has the rate constant `p[0]`. The last state is a cost."""
+    (*pools, _), (feed,), (fast,) = x, u, p
+    flows = [feed, *((fast if index % 2 else 1.0) * pool / (1 + pool) for index, pool in enumerate(pools))]
+    return [*(a - b for a, b in itertools.pairwise(flows)), sum(pool * pool for pool in pools)]
 
 
 def protein_growth(x, p):

@@ -1,4 +1,4 @@
-"""Time and memory of reading long files: python benchmarks/reading.py [ROWS ...]
+"""Time and memory of reading long files: python -m benchmarks.reading [ROWS ...]
 
 Each file is read in a fresh process, so that the peak memory is its own. Needs Linux or macOS.
 """

@@ -1,7 +1,7 @@
-"""Time and memory of a million Lee-Ramirez runs, and the gain from more cores: python benchmarks/scale.py [N]
+"""Time and memory of a million Lee-Ramirez runs, and the gain from more cores: python -m benchmarks.scale [N]
 
 Each row is a fresh process, so that the peak memory is its own; it includes the compiler's. The runs are those of
-sweep.py, with default settings. Needs Linux, to hold a process to one core.
+the default sweep. Needs Linux, to hold a process to one core.
 """
 
 import argparse
@@ -14,13 +14,16 @@ from concurrent.futures import ProcessPoolExecutor
 
 def measure(n, cores, keep):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])  # before JAX starts its threads
-    from sweep import MODEL, final_protein
-
     import jaxbio as jb
 
-    jb.monte_carlo(final_protein, MODEL, 1000, progress=False)
+    from .contenders.with_jaxbio import LEE_RAMIREZ, final_protein
+
+    def protein(model, key):
+        return final_protein(model)
+
+    jb.monte_carlo(protein, LEE_RAMIREZ, 2000, progress=False)
     wall, cpu = time.perf_counter(), time.process_time()
-    study = jb.monte_carlo(final_protein, MODEL, n, keep=keep)
+    study = jb.monte_carlo(protein, LEE_RAMIREZ, n, keep=keep)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     return wall, cpu, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, study.failed
 

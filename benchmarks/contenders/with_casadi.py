@@ -69,7 +69,9 @@ def cvodes_sweep(draws, rtol=1e-6):
     x, u, p, rates = _system(problems.lee_ramirez, 7, 2, 12)
     options = {"reltol": rtol, "abstol": 1e-3 * rtol, "linear_multistep_method": "adams"}
     options |= {"nonlinear_solver_iteration": "functional"}
-    solver = ca.integrator("cvodes", "cvodes", {"x": x, "u": u, "p": p, "ode": rates(x)}, 0, problems.EDGES[1:], options)
+    solver = ca.integrator(
+        "cvodes", "cvodes", {"x": x, "u": u, "p": p, "ode": rates(x)}, 0, problems.EDGES[1:], options
+    )
     draw = ca.MX.sym("p", 12)
     last = solver(x0=problems.LEE_RAMIREZ_X0, u=problems.FEEDS, p=draw)["xf"][:, -1]
     return _over_draws(ca.Function("run", [draw], [last[0] * last[3]]), draws)
@@ -115,3 +117,13 @@ def diketene_plan(solver):
     program.solver(solver, {"expand": True, "print_time": False, **own}, quiet)
     solve = program.to_function("solve", [], [program.f])
     return lambda: float(solve.call([])[0])
+
+
+def chain_gradient(x0, edges, feeds, fast):
+    """The reference of the crossover study, by CVODES's adjoint at a tight tolerance."""
+    x, u, p, rates = _system(problems.chain, len(x0), 1, 1)
+    options = {"reltol": 1e-12, "abstol": 1e-14, "max_num_steps": 10**6, "steps_per_checkpoint": 10**4}
+    solver = ca.integrator("cvodes", "cvodes", {"x": x, "u": u, "p": p, "ode": rates(x)}, 0, edges[1:], options)
+    symbols = ca.MX.sym("feeds", 1, len(feeds))
+    cost = solver(x0=x0, u=symbols, p=fast)["xf"][-1, -1]
+    return ca.Function("gradient", [symbols], [ca.gradient(cost, symbols)])(feeds).full().ravel()

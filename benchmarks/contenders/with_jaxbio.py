@@ -1,9 +1,16 @@
 """jaxbio, through its public names, and with default settings unless an argument says otherwise."""
 
+import contextlib
+import io
+import os
+import tempfile
+
 import jax
 import numpy as np
 
 import jaxbio as jb
+from jaxbio.cli import main
+from jaxbio.studies import lee_ramirez
 
 from .. import problems
 
@@ -41,6 +48,22 @@ def gradient(mode, dt):
     program = jax.jit(transform(lambda feeds: final_protein(LEE_RAMIREZ, feeds, dt)))
     feeds = jax.device_put(problems.FEEDS)
     return lambda: np.asarray(program(feeds)).ravel()
+
+
+def tracking_reference():
+    hourly = zip(LEE_RAMIREZ.inputs, problems.HOURLY_FEEDS, strict=True)
+    feeds = {name: jb.Steps(np.arange(10.0), values) for name, values in hourly}
+    return jb.simulate(LEE_RAMIREZ, LEE_RAMIREZ.x0, np.arange(101) / 10, feeds, integrator=lee_ramirez.RK4)
+
+
+def tracking_loops(n):
+    controller = lee_ramirez.tracker(tracking_reference(), 2)
+
+    def error(plant, key):
+        loop = jb.closed_loop(plant, controller, plant.x0, 10.0, integrator=lee_ramirez.RK4)
+        return jb.tracking_error(loop, controller)
+
+    return lambda: jb.monte_carlo(error, LEE_RAMIREZ, n, progress=False).values
 
 
 def yeast_experiments(folder):
@@ -114,3 +137,12 @@ def nmpc_run(cache=None):
     if cache is not None:
         jb.enable_compile_cache(cache)
     return lambda: _loop(_controller())[0]
+
+
+def demo(cache=None):
+    def run():
+        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+            os.environ["XDG_CACHE_HOME"] = cache or folder
+            return main(["demo", "--output", folder])
+
+    return run

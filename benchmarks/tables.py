@@ -1,0 +1,57 @@
+"""The results as Markdown tables."""
+
+from .crossover import FAST_RATE, METHODS, cases
+
+
+def duration(seconds):
+    value, unit = (seconds, "s") if seconds >= 1 else (1e3 * seconds, "ms")
+    return f"{float(f'{value:.3g}'):g} {unit}"
+
+
+def _table(header, rows):
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def _times_as_fast(factor):
+    size = float(f"{max(factor, 1 / factor):.{3 if factor >= 100 else 2}g}")
+    return f"{size:g} times {'as fast' if factor >= 1 else 'the time'}"
+
+
+def timings(records):
+    rows = []
+    for record in records:
+        if "problem" in record:
+            rows.append([record["title"], record["problem"], *[""] * 5])
+        for index, each in enumerate(record.get("contenders", ())):
+            low, median, high = each["seconds"]
+            difference = "" if not index or each["difference"] is None else f"{each['difference']:.0e}"
+            times = duration(median), f"{(high - low) / median:.0%}", duration(each["first_seconds"])
+            rows.append([record["title"] * (not index), each["name"], *times, f"{each['peak_memory'] / 1e6:.0f}"])
+            rows[-1].append(difference)
+    return _table(["Work", "Tool", "Median", "Spread", "First call", "Peak MB", "Answer differs by"], rows)
+
+
+def targets(records):
+    rows = []
+    for record in records:
+        for index, target in enumerate(record.get("targets", ())):
+            said = duration if target["peer"] is None else _times_as_fast
+            wanted = "" if target["factor"] is None else said(target["factor"])
+            verdict = {True: "met", False: "**missed**", None: ""}[target["met"]]
+            names = record["title"] * (not index), target["ours"], target["peer"] or ""
+            rows.append([*names, said(target["reached"]), wanted, verdict])
+    return _table(["Work", "Ours", "Against", "Reached", "Target", ""], rows)
+
+
+def crossover(records):
+    found = {(each["kind"], each["inputs"], each["states"], each["horizon"], each["method"]): each for each in records}
+
+    def cell(record):
+        return "fails" if record["failed"] else duration(record["seconds"][1])
+
+    rows = [
+        [kind, case.inputs, case.states, f"{case.horizon:g}", *(cell(found[kind, *case, method]) for method in METHODS)]
+        for kind in FAST_RATE
+        for case in cases()
+    ]
+    return _table(["", "Inputs", "States", "Horizon", *(method.capitalize() for method in METHODS)], rows)
