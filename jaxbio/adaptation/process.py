@@ -13,10 +13,11 @@ from ..core.compiling import is_transformed
 from ..core.errors import JaxbioError, check_names
 from ..core.model import Model
 from ..core.profiles import Constant
+from ..planning.binding import bind
 from ..planning.box import Box
 from ..planning.plan import limit_keys
 from ..planning.problem import Problem
-from ..planning.task import Task, bind
+from ..planning.task import Task
 from ..simulation.integrator import Integrator, as_integrator
 from ..simulation.steady import constant_values
 from ..solvers.program import HARD

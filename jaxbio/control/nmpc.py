@@ -17,13 +17,14 @@ from ..core.errors import JaxbioError, check_names, listed, warn
 from ..core.model import Model, check_model
 from ..core.tracing import frozen
 from ..core.units import is_never_negative
+from ..planning.binding import bind
 from ..planning.guesses import candidates
 from ..planning.layout import Layout
 from ..planning.problem import Problem
 from ..planning.scenarios import checked_scenarios, scenario_count
 from ..planning.shooting import Moves, Shooting, differentiable_solution
 from ..planning.stages import Stages
-from ..planning.task import Task, bind
+from ..planning.task import Task
 from ..simulation.integrator import Integrator, as_integrator
 from ..solvers.multistart import best_of
 from ..solvers.sqp import is_feasible

@@ -23,12 +23,13 @@ from ..solvers.minimize import minimize
 from ..solvers.multistart import priced, screening_scores
 from ..solvers.program import HARD, Rows
 from ..solvers.sqp import Outcome
+from .binding import bind
 from .guesses import candidates
 from .layout import Layout
 from .optimize import announce
 from .plan import Optimum, limit_keys
 from .problem import Problem
-from .task import Task, bind
+from .task import Task
 
 
 class SteadyPlan(Optimum):

@@ -19,6 +19,7 @@ from ..simulation.integrator import Integrator, as_integrator
 from ..solvers.multistart import best_of
 from ..solvers.program import HARD
 from ..solvers.sqp import Outcome, Solution, blank_solution, is_feasible
+from .binding import bind
 from .guesses import FAMILIES, candidates, checked_guess, guessed_point
 from .layout import Layout
 from .plan import LIMIT_TOLERANCE, Plan, limit_keys
@@ -27,7 +28,6 @@ from .replay import overshoot, recipe, replay
 from .scenarios import checked_scenarios, scenario_count, tail_count, tail_mean
 from .shooting import Shooting, Tail, differentiable_solution
 from .stages import Stages
-from .task import bind
 
 _MOST_ROUNDS = 7
 # Every start gets this many iterations, and only the best goes on.

@@ -42,7 +42,8 @@ REASONS = {
     ),
     Outcome.STALLED: (
         "The optimiser did not converge: no step improves the cost, although it still has a steep slope. The cost may "
-        "have a kink or a jump here, or the process may be too unstable to plan over so long a horizon."
+        "have a kink or a jump here, the vessel may run dry for want of a lower limit on its volume, or the process "
+        "may be too unstable to plan over so long a horizon."
     ),
     Outcome.INFEASIBLE: "No point was found that keeps every limit.",
     Outcome.NOT_FINITE: (

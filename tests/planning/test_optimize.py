@@ -149,3 +149,21 @@ def test_the_reported_cost_and_limits_are_those_of_an_independent_replay(shootin
     assert 7.99 < replay["S"].max() < 8.002
     # Glucose on its limit throughout bounds the growth.
     assert -plan.cost == pytest.approx(np.exp(12 * 0.3 * 8 / 8.1), rel=0.01)
+
+
+class Vessel(jb.Model):
+    states, inputs = {"V": "L"}, {"drain": "L/h"}
+
+    def rhs(self, t, x, u):
+        return {"V": -u.drain}
+
+
+def test_a_plan_never_profits_from_a_negative_volume():
+    def plan(floor):
+        problem = jb.Problem(2.0, {"drain": (0.0, 3.0)}, final_cost=lambda y: y.V, limits={"V": (floor, 5.0)})
+        return jb.optimize(Vessel(), problem, {"V": 1.0}, 2, integrator=jb.Integrator(dt=1.0))
+
+    with pytest.warns(jb.JaxbioWarning, match="run dry"):
+        unlimited = plan(None)
+    assert not unlimited.ok and unlimited.trajectory["V"].min() > -1e-5
+    assert plan(0.1).cost == pytest.approx(0.1, abs=1e-6)
