@@ -1,6 +1,6 @@
 """Inputs as functions of time.
 
-A profile is smooth between its `times`. The integrator stops at each of them and works with one smooth `piece` at a
+A profile is smooth between its `times`. The integrator stops at each of them and works with one smooth piece at a
 time, so it never steps over a jump, and derivatives with respect to the times are exact.
 """
 
@@ -52,16 +52,16 @@ class Profile(eqx.Module):
     times: eqx.AbstractVar[Any]
 
     @abc.abstractmethod
-    def piece(self, passed: Any) -> Callable[[Any], Any]:
+    def _piece(self, passed: Any) -> Callable[[Any], Any]:
         """The smooth function of time that holds once `passed` of the `times` are behind."""
 
-    def defined_from(self) -> Any:
+    def _defined_from(self) -> Any:
         return -np.inf
 
     def __call__(self, t: Any) -> jax.Array:
         def at(time: jax.Array) -> jax.Array:
-            value = self.piece(jnp.sum(self.times <= time))(time)
-            return jnp.where(time >= self.defined_from(), value, jnp.nan)
+            value = self._piece(jnp.sum(self.times <= time))(time)
+            return jnp.where(time >= self._defined_from(), value, jnp.nan)
 
         return jnp.vectorize(at)(jnp.asarray(t, dtype=float))
 
@@ -77,7 +77,7 @@ class _Tabulated(Profile):
         if len(self.times) != len(self.values):
             raise JaxbioError(f"{kind} has {len(self.times)} times and {len(self.values)} values. Give one for each.")
 
-    def padded(self, size: int) -> Self:
+    def _padded(self, size: int) -> Self:
         """The same profile with its last point repeated, so that profiles of different lengths share a shape."""
         index = np.minimum(np.arange(size), len(self.times) - 1)
         return type(self)(self.times[index], self.values[index])
@@ -89,10 +89,10 @@ class _Tabulated(Profile):
 class Steps(_Tabulated):
     """A piecewise-constant input: `values[i]` holds from `times[i]` on. The first time must not be after the start."""
 
-    def piece(self, passed: Any) -> _Level:
+    def _piece(self, passed: Any) -> _Level:
         return _Level(jnp.asarray(self.values)[jnp.maximum(passed - 1, 0)])
 
-    def defined_from(self) -> Any:
+    def _defined_from(self) -> Any:
         # Under a transformation, indexing a JAX array would give a tracer even if its values are known.
         return (self.times if is_traced(self.times) else np.asarray(self.times))[0]
 
@@ -103,7 +103,7 @@ class Ramps(_Tabulated):
     A time given twice makes a jump.
     """
 
-    def piece(self, passed: Any) -> _Line:
+    def _piece(self, passed: Any) -> _Line:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         left, right = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(times) - 1)
         width = times[right] - times[left]
@@ -123,7 +123,7 @@ class Exponential(Profile):
         self.rate = floats(rate, "The rate of Exponential", ndim=0)
         self.times = sorted_times([start] if stop is None else [start, stop], "The start and stop of Exponential")
 
-    def piece(self, passed: Any) -> _Growth:
+    def _piece(self, passed: Any) -> _Growth:
         running = passed == 1
         return _Growth(self.times[0], jnp.where(running, self.initial, 0.0), jnp.where(running, self.rate, 0.0))
 
@@ -149,7 +149,7 @@ class Function(Profile):
             self.function = trace(lambda t: one_number(function(t), "The value of an input function"), np.zeros(()))
         self.times = sorted_times(jumps, "jumps") if len(jumps) else np.zeros(0)
 
-    def piece(self, passed: Any) -> Callable[[Any], Any]:
+    def _piece(self, passed: Any) -> Callable[[Any], Any]:
         if not len(self.times):
             return self.function
         nudge = 8 * jnp.finfo(float).eps * jnp.maximum(jnp.abs(self.times), 1e-3)
@@ -170,7 +170,7 @@ class Constant(Profile):
     def times(self) -> Any:  # type: ignore[override]
         return np.zeros(0)
 
-    def piece(self, passed: Any) -> _Level:
+    def _piece(self, passed: Any) -> _Level:
         return _Level(self.value)
 
 
@@ -187,9 +187,9 @@ def as_profile(value: Any, what: str) -> Profile:
 
 def check_start(profiles: Mapping[str, Profile], start: Any, where: str) -> None:
     for name, profile in profiles.items():
-        if not is_traced(profile.times, start) and profile.defined_from() > float(start):
+        if not is_traced(profile.times, start) and profile._defined_from() > float(start):
             raise JaxbioError(
-                f"{where}[{name!r}] has no value before t = {float(profile.defined_from()):g}, but the run starts at "
+                f"{where}[{name!r}] has no value before t = {float(profile._defined_from()):g}, but the run starts at "
                 f"{float(start):g}. Begin its times with {float(start):g}, with the value 0 if it is off."
             )
 

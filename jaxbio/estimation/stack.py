@@ -63,7 +63,7 @@ def _padded_inputs(setup: Setup, room: Mapping[str, int]) -> dict[str, Profile]:
     for name, profile in setup.inputs.items():
         if isinstance(profile, Constant):
             profile = Steps(setup.ts[:1], [profile.value])
-        padded[name] = profile.padded(room[name]) if isinstance(profile, Steps | Ramps) else profile
+        padded[name] = profile._padded(room[name]) if isinstance(profile, Steps | Ramps) else profile
     return padded
 
 

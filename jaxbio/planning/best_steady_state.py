@@ -146,7 +146,7 @@ def _optimize(model: Model, task: Task, x0: dict[str, Any], starts: int, max_ite
         _relative_violations=relative,
         _conflicts=multipliers > 1e-3 * HARD * solution.size,
         inputs=nan_unless(ok, u),
-        steady_state=SteadyState.at(model, dict(zip(model.states, x, strict=True)), u, ok),
+        steady_state=SteadyState._at(model, dict(zip(model.states, x, strict=True)), u, ok),
     )
 
 

@@ -77,7 +77,7 @@ def _with_holdups(model: Model, values: list[Any]) -> list[Any]:
 def _times_fit(ts: Any, inputs: Mapping[str, Profile], event_times: Any) -> Any:
     fit = jnp.all(jnp.diff(ts) >= 0) & jnp.all(jnp.isfinite(ts)) & ~jnp.any(jnp.isnan(event_times))
     for profile in inputs.values():
-        fit &= jnp.all(jnp.diff(profile.times) >= 0) & (profile.defined_from() <= ts[0])
+        fit &= jnp.all(jnp.diff(profile.times) >= 0) & (profile._defined_from() <= ts[0])
     return fit
 
 
@@ -114,7 +114,7 @@ def rollout(
 
     def stretch(carry: tuple[Any, Progress], stop: Any) -> tuple[tuple[Any, Progress], Any]:
         start, end, passed, event = stop
-        pieces = {name: profile.piece(passed[name]) for name, profile in inputs.items()}
+        pieces = {name: profile._piece(passed[name]) for name, profile in inputs.items()}
         field = Field(model, pieces, integrand, start, end - start)
         vector, progress = carry
         if equations.is_conservative(model):
@@ -137,7 +137,7 @@ def rollout(
     columns = [column[stops.of_outputs] for column in vectors] if apart else list(vectors[stops.of_outputs].T)
 
     def record(t: Any, x: Any, passed: Any) -> dict[str, Any]:
-        u = {name: profile.piece(passed[name])(t) for name, profile in inputs.items()}
+        u = {name: profile._piece(passed[name])(t) for name, profile in inputs.items()}
         y = equations.observe(model, t, x, u)
         names.extend(y)
         return {**y, **u}

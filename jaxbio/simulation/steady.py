@@ -88,7 +88,7 @@ class SteadyState(Result):
     ok: Any
 
     @classmethod
-    def at(cls, model: Model, x: Mapping[str, Any], u: Mapping[str, Any], ok: Any) -> "SteadyState":
+    def _at(cls, model: Model, x: Mapping[str, Any], u: Mapping[str, Any], ok: Any) -> "SteadyState":
         y = equations.observe(model, jnp.zeros(()), x, u)
         jacobian = jax.jacfwd(lambda x: rate_vector(model, x, u))(jnp.stack([x[name] for name in model.states]))
         return cls(nan_unless(ok, {**y, **u}), Variables.of(model, y), jacobian, ok)
@@ -141,7 +141,7 @@ def constant_values(profiles: Mapping[str, Any]) -> dict[str, Any]:
 @compiled
 def _steady_state(model: Model, x0: dict[str, Any], u: dict[str, Any], integrator: Integrator | None) -> SteadyState:
     x, settled = settle(model, x0, u, integrator)
-    return SteadyState.at(model, x, u, settled)
+    return SteadyState._at(model, x, u, settled)
 
 
 def steady_state(
