@@ -15,9 +15,10 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # JAX 0.10's older code generator compiles in 60% of the time, and its code is as fast except on large batches.
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 _batched = contextvars.ContextVar("jaxbio_batched", default=False)
+_may_start_again = contextvars.ContextVar("jaxbio_may_start_again", default=False)
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
@@ -35,6 +36,30 @@ def batch_layout(batched: bool = True) -> Iterator[None]:
         yield
     finally:
         _batched.reset(token)
+
+
+class _RunsInTurn(BaseException):
+    pass
+
+
+def traced_for_samples(tracing: Callable[[], T]) -> T:
+    """`tracing()` in the layout for batches, or in that for one run if it comes to a call of `prefer_one_run`."""
+    token = _may_start_again.set(True)
+    try:
+        with batch_layout():
+            return tracing()
+    except _RunsInTurn:
+        pass
+    finally:
+        _may_start_again.reset(token)
+    with batch_layout(False):
+        return tracing()
+
+
+def prefer_one_run() -> None:
+    """Say that a sweep will take the samples of this program in turn."""
+    if _may_start_again.get():
+        raise _RunsInTurn
 
 
 def is_transformed() -> bool:
@@ -76,7 +101,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     run.__name__ = function.__name__
     plain = jax.jit(run, static_argnums=(1, 2))
-    quick = jax.jit(run, static_argnums=(1, 2), compiler_options=_QUICK_TO_COMPILE)
+    quick = jax.jit(run, static_argnums=(1, 2), compiler_options=QUICK_TO_COMPILE)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core import parameters
-from ..core.compiling import batch_layout
+from ..core.compiling import QUICK_TO_COMPILE, traced_for_samples
 from ..core.errors import JaxbioError
 from ..core.lapack import batches_lapack, runs_in_turn
 from ..core.result import Result
@@ -95,14 +95,17 @@ def _each(traced: Traced, draws: Draws, keys: Any) -> Outcome:
     return jax.vmap(traced)(draws, keys)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _sweep_chunk(traced: Traced, draws: Draws, keys: Any, mesh: Mesh | None) -> Outcome:
+def _chunk(traced: Traced, draws: Draws, keys: Any, mesh: Mesh | None) -> Outcome:
     if mesh is None:
         return _each(traced, draws, keys)
     # Each device runs its own loops, so none waits for another's slowest sample at every step.
     split = PartitionSpec("samples")
     specs = (PartitionSpec(), split, split)
     return jax.shard_map(_each, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(traced, draws, keys)
+
+
+_sweep_chunk = jax.jit(_chunk, static_argnums=3)
+_sweep_in_turn = jax.jit(_chunk, static_argnums=3, compiler_options=QUICK_TO_COMPILE)
 
 
 @jax.jit
@@ -141,9 +144,8 @@ class Evaluator:
         if not self.devices or not all(isinstance(device, jax.Device) for device in self.devices):
             raise JaxbioError(f"devices must be a list of JAX devices, such as jax.devices()[:1], not {devices!r}.")
         self._mesh = None if self.devices == jax.local_devices()[:1] else Mesh(np.array(self.devices), ("samples",))
-        with batch_layout():
-            example = {name: np.zeros(shape) for name, shape in shapes.items()}
-            self.traced = trace(self._one, example, np.zeros(2, np.uint32))
+        example = {name: np.zeros(shape) for name, shape in shapes.items()}
+        self.traced = traced_for_samples(lambda: trace(self._one, example, np.zeros(2, np.uint32)))
 
     def _one(self, draws: Draws, key: Any) -> Outcome:
         with collected_flags() as flags, user_code("The sampled function"):
@@ -188,7 +190,8 @@ class Evaluator:
         """The outcome on the host, of at most `chunk` samples."""
         size = math.ceil(chunk / len(self.devices)) * len(self.devices)
         with _one_at_a_time if _must_run_alone(self.traced.program) else contextlib.nullcontext():
-            outcome = _sweep_chunk(self._placed, *_padded((draws, keys), size), self._mesh)
+            sweep = _sweep_in_turn if _holds_a_solver(self.traced.program) else _sweep_chunk
+            outcome = sweep(self._placed, *_padded((draws, keys), size), self._mesh)
             return jax.tree.map(np.asarray, outcome).between(0, len(keys))
 
     def run_traced(self, draws: Draws, keys: np.ndarray, chunk: int) -> Outcome:

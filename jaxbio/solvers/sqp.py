@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from ..core.arrays import select
-from ..core.compiling import is_batched
+from ..core.compiling import is_batched, prefer_one_run
 from .curvature import convexified, learned
 from .program import Expansion, Program, Rows, Values
 from .quadratic import Quadratic, solve_quadratic
@@ -215,6 +215,7 @@ def solve_program(
     program: Program, start: jax.Array, *, multipliers: Any = None, warm: Any = False, max_iterations: Any = 200
 ) -> Solution:
     """A local minimum near `start`. With `warm`, the start is taken to be close and the first step is bold."""
+    prefer_one_run()
     limits, (low, high) = program.limits(), program.bounds()
     tolerance = float(jnp.finfo(float).eps) ** 0.5
 
