@@ -120,10 +120,19 @@ def diketene_plan(solver):
 
 
 def chain_gradient(x0, edges, feeds, fast):
-    """The reference of the crossover study, by CVODES's adjoint at a tight tolerance."""
+    """The reference of the crossover study: CVODES's forward sensitivities of each interval, chained backwards."""
     x, u, p, rates = _system(problems.chain, len(x0), 1, 1)
-    options = {"reltol": 1e-12, "abstol": 1e-14, "max_num_steps": 10**6, "steps_per_checkpoint": 10**4}
-    solver = ca.integrator("cvodes", "cvodes", {"x": x, "u": u, "p": p, "ode": rates(x)}, 0, edges[1:], options)
-    symbols = ca.MX.sym("feeds", 1, len(feeds))
-    cost = solver(x0=x0, u=symbols, p=fast)["xf"][-1, -1]
-    return ca.Function("gradient", [symbols], [ca.gradient(cost, symbols)])(feeds).full().ravel()
+    options = {"reltol": 1e-12, "abstol": 1e-14, "max_num_steps": 10**6}
+    solver = ca.integrator("cvodes", "cvodes", {"x": x, "u": u, "p": p, "ode": rates(x)}, 0, edges[1], options)
+    both = ca.MX.sym("both", len(x0) + 1)
+    end = solver(x0=both[:-1], u=both[-1], p=fast)["xf"]
+    interval = ca.Function("interval", [both], [end, ca.jtimes(end, both, ca.DM.eye(len(x0) + 1))])
+    state, jacobians = np.array(x0), []
+    for feed in feeds:
+        state, jacobian = (part.full() for part in interval(np.append(state, feed)))
+        jacobians.append(jacobian)
+    costate, slopes = np.eye(len(x0))[-1], []
+    for jacobian in reversed(jacobians):
+        *costate, slope = costate @ jacobian
+        slopes.append(slope)
+    return np.array(slopes[::-1])
