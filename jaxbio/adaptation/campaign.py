@@ -18,7 +18,7 @@ from ..planning.problem import Problem
 from ..simulation.integrator import Integrator
 from .campaign_file import State, as_scheme, load_state, save_state
 from .coordinates import Coordinates
-from .history import Told, entered
+from .history import Told, entered, retold, twin
 from .process import Process
 from .proposal import Proposal
 from .scheme import Memory, Scheme
@@ -29,6 +29,13 @@ if TYPE_CHECKING:
 
 def _experiments(given: Any) -> list[Experiment]:
     return list(named_experiments(given).values())
+
+
+def _flattened(record: dict[str, Any]) -> dict[str, Any]:
+    flat = {}
+    for name, value in record.items():
+        flat |= {f"{name}{list(i)}": v for i, v in np.ndenumerate(value)} if np.ndim(value) else {name: value}
+    return flat
 
 
 def told(state: State, reports: Iterable[Told]) -> State:
@@ -42,6 +49,9 @@ def told(state: State, reports: Iterable[Told]) -> State:
     for number, batch in enumerate(batches[len(state.batches) :], len(state.batches) + 1):
         if not batch.usable and not batch.failed:
             memory = memory.troubled(f"Batch {number} holds no measured value, so nothing was learnt from it.")
+        if batch.usable and (earlier := twin(batches[: number - 1], batch)):
+            note = f"Batch {number} has the very samples of batch {earlier}. If it was told twice, it now counts twice."
+            memory = memory.but(notes=(*memory.notes, note))
     return State(process, scheme, memory, batches)
 
 
@@ -56,7 +66,11 @@ class Campaign(Result):
     - `free`: the parameters that adapt; every `param` by default.
     - `first`: the decisions of the first batch, such as today's recipe. The default is the model's optimum, which
       keeps the plant's limits only as far as the model is right.
-    - `batches`: earlier experiments, to learn from before the first proposal.
+    - `batches`: earlier experiments, to learn from before the first proposal. Or an earlier campaign, such as one with
+      an older model, whose failures and directly measured costs carry over too.
+    - `integrator`: how the model is simulated.
+
+    Decisions, states and times are in the model's units, and costs in the problem's.
     """
 
     _state: State
@@ -79,7 +93,9 @@ class Campaign(Result):
         Coordinates(process, 10.0)  # refuses parameters outside their bounds now, and not after the first batch
         point = None if first is None else process.point(first, "first", inside=True)
         state = State(process, chosen, Memory(process.theta), ())
-        if isinstance(batches, Experiment) or batches:
+        if isinstance(batches, Campaign):
+            state = told(state, retold(batches._state.batches, process)) if batches.batches else state
+        elif isinstance(batches, Experiment) or batches:
             state = told(state, map(Told, _experiments(batches)))
         if point is not None:
             state = state._replace(memory=chosen.begin(process, state.memory, state.batches, point))
@@ -108,9 +124,9 @@ class Campaign(Result):
         """The next batch or, given `n`, a list of up to `n` that can run side by side. Asking changes nothing."""
         process, scheme, memory, batches = self._state
         if n is None:
-            return Proposal.of(process, memory.pending[0], memory)
+            return Proposal._of(process, memory.pending[0], memory)
         several = scheme.several(process, memory, batches, count(n, "n"))
-        return [Proposal.of(process, each, memory) for each in several]
+        return [Proposal._of(process, each, memory) for each in several]
 
     def tell(
         self,
@@ -145,18 +161,21 @@ class Campaign(Result):
     def predict(self, decisions: list[Any]) -> list[Proposal]: ...
 
     def predict(self, decisions: Any) -> Proposal | list[Proposal]:
-        """The recipe and the forecast for decisions of your own, or for each in a list of them."""
+        """The recipe and the forecast for decisions of your own, or for each in a list of them.
+
+        They are given like `Proposal.decisions`. One number for an input that is planned as steps holds for all.
+        """
         process, scheme, memory, batches = self._state
-        several, belief = isinstance(decisions, list), scheme.belief(process, memory, batches)
+        several, belief = isinstance(decisions, list | tuple), scheme.belief(process, memory, batches)
         points = [process.point(each, "decisions", inside=False) for each in (decisions if several else [decisions])]
-        proposals = [Proposal.of(process, belief.forecast(process, point, "recipe")) for point in points]
+        proposals = [Proposal._of(process, belief.forecast(process, point, "recipe")) for point in points]
         return proposals if several else proposals[0]
 
     @property
     def best(self) -> Proposal:
         """The recipe to use if the campaign ended now. The next batch may explore or probe instead."""
         process, _, memory, _ = self._state
-        return Proposal.of(process, memory.best or memory.pending[0], memory)
+        return Proposal._of(process, memory.best or memory.pending[0], memory)
 
     @property
     def model(self) -> Model:
@@ -165,21 +184,23 @@ class Campaign(Result):
 
     @property
     def params(self) -> dict[str, Any]:
-        """The adapted parameters."""
+        """The adapted parameters by name, each in its declared unit and shape."""
         values = parameters.values(self.model, self._state.process.free)
         return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
 
     @property
     def batches(self) -> list[Experiment | None]:
-        """The experiments that were told, in order; None for a batch that came without one."""
+        """The experiments that were told, in order and failures included; None for a batch that came without one."""
         return [batch.experiment for batch in self._state.batches]
 
     @property
     def ok(self) -> bool:
+        """Whether the last `tell` found nothing to warn of."""
         return not self._state.memory.trouble
 
     @property
     def message(self) -> str:
+        """The warnings of the last `tell`, then its remarks."""
         memory = self._state.memory
         return " ".join((*memory.trouble, *memory.notes)) or "The campaign is ready for its next batch."
 
@@ -202,17 +223,20 @@ class Campaign(Result):
         return records
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each batch: its decisions, its measured and predicted cost, and its measured margins."""
+        """A row for each batch: its role, its decisions, its measured and predicted cost, and its measured margins.
+
+        The steps of an input F are the columns "F[0]", "F[1]" and so on. What was not measured is NaN.
+        """
         import pandas
 
-        records = self._records()
+        records = list(map(_flattened, self._records()))
         return pandas.DataFrame(records).set_index("batch") if records else pandas.DataFrame()
 
     def _report(self) -> Report:
         (process, scheme, memory, batches), records = self._state, self._records()[-8:]
         rows = [[None if isinstance(v, float) and np.isnan(v) else v for v in each.values()] for each in records]
         best = memory.best or memory.pending[0]
-        verdict = f"Best recipe, at a predicted cost of {best.scores[0]:.5g} +- {best.sd[0]:.2g}:"
+        verdict = f"Best recipe, at a predicted cost of {best.scores[0]:.5g} +- {best.sd[0]:.3g}:"
         decisions = Table(["decision", "value"], list(process.decisions(best.point).items()))
         title = f"Campaign on {type(process.model).__name__} ({scheme.name}): {len(batches)} batch"
         title += "es" * (len(batches) != 1)

@@ -92,7 +92,11 @@ def _differing(ours: dict[str, Any], saved: dict[str, Any]) -> list[str]:
 
 
 def _checksum(content: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(storage.plain(content), sort_keys=True).encode()).hexdigest()
+    def number(text: str) -> float:  # jq and JavaScript write 1.0 as 1, and may drop the sign of a zero
+        return float(text) + 0.0
+
+    values = json.loads(json.dumps(storage.plain(content)), parse_int=number, parse_float=number)
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
 def save_state(state: State, path: str | os.PathLike[str]) -> None:
@@ -132,7 +136,7 @@ def _process(document: dict[str, Any], path: Any, model: Model, problem: Problem
     def refuse(kind: str, names: list[str]) -> JaxbioError:
         return JaxbioError(
             f"{path} is a campaign with a different {kind}: this one differs in {listed(names)}. Pass the {kind} that "
-            "the campaign began with. To change it, load with the old one and give `batches` to a new Campaign."
+            "the campaign began with. To change it, load with the old one and begin anew with batches=that campaign."
         )
 
     variables = [*equations.observed_names(model), *equations.input_names(model)]

@@ -17,7 +17,10 @@ from .plant import Plant
 
 
 class Truth(NamedTuple):
-    """Recipes and what the plant makes of them, by name where they have one. Arrays begin (replicates, batches)."""
+    """Recipes and what the plant makes of them, by name where they have one. Arrays begin (replicates, batches).
+
+    An input that is planned as steps has a third axis. Units are those of `Proposal`.
+    """
 
     decisions: dict[str, np.ndarray]
     cost: np.ndarray
@@ -30,6 +33,9 @@ class CampaignRuns(Result):
     - `batches`: the `decisions`, true `cost` and true `margins` of each batch that was run. NaN if the plant failed.
     - `best`: the same for the campaign's recommendation after each batch.
     - `roles`: why each batch was run. `campaigns[replicate][batch]` is the campaign after that batch.
+
+    Arrays have the shape (replicates, batches), with a third axis for the steps of an input. Decisions and margins are
+    by name and in the model's units.
     """
 
     batches: Truth
@@ -44,6 +50,7 @@ class CampaignRuns(Result):
 
     @property
     def message(self) -> str:
+        """How many replicates ended with a warning, and the first of those warnings."""
         troubled = [number for number, history in enumerate(self.campaigns) if not history[-1].ok]
         if not troubled:
             return "No replicate ended with a warning."

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..core.errors import check_names
+from ..core.errors import JaxbioError, check_names
 from .batch import Batch, Trial
 from .costates import costates_of
 from .identification import Refitting
@@ -48,9 +48,13 @@ class IdentificationForOptimization(Refitting):
 
     name: ClassVar = "identification-for-optimization"
     _not_negative: ClassVar = ("limit_weights", "output_weights", "output_scale")
+    _by_name: ClassVar = ("limit_weights", "output_weights")
 
     def check(self, process: Process) -> None:
         super().check(process)
+        for name in self._by_name:
+            if not isinstance(getattr(self, name), Mapping | None):
+                raise JaxbioError(f"{name} must be a dict with a weight for each name, not {getattr(self, name)!r}.")
         check_names([self.norm], ("absolute", "squares"), "norm", type(self).__name__)
         check_names(
             self.limit_weights or {}, list(dict.fromkeys(s.key for s in process.sides)), "limit", "limit_weights"

@@ -36,6 +36,26 @@ def _point(process: Process, memory: Memory, told: Told, name: str) -> np.ndarra
     return locate(process, told.experiment, name, points[0])
 
 
+def retold(batches: Batches, process: Process) -> list[Told]:
+    """The batches of another campaign, for one on `process`. Decisions of another kind are worked out afresh."""
+    reports = []
+    for batch in batches:
+        old = batch.trial.process
+        alike = (old.box.names, old.box.shapes) == (process.box.names, process.box.shapes)
+        decisions = old.decisions(batch.point) if alike or batch.experiment is None else None
+        cost, cost_sd = (None if np.isnan(number) else number for number in (batch.cost, batch.cost_sd))
+        reports.append(Told(batch.experiment, decisions, cost, cost_sd, batch.failed))
+    return reports
+
+
+def twin(batches: Batches, batch: Batch) -> int | None:
+    """The number of the first of `batches` with the very samples of `batch`, which noise would never allow."""
+    for number, other in enumerate(batches, 1):
+        if other.usable and len(batch.trial.values) > 2 and np.array_equal(other.trial.values, batch.trial.values):
+            return number
+    return None
+
+
 def _as_proposed(process: Process, proposed: np.ndarray, point: np.ndarray, experiment: Experiment | None) -> bool:
     if not np.allclose(proposed, point, rtol=0, atol=1e-9):
         return False

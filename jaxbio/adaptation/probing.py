@@ -20,6 +20,8 @@ class Probing(LocalScheme):
 
     step: float | Mapping[str, float] = 0.02
 
+    _by_name: ClassVar = ("step",)
+
     def check(self, process: Process) -> None:
         super().check(process)
         if isinstance(self.step, Mapping):

@@ -19,9 +19,10 @@ _PURPOSES = {
 class Proposal(Result):
     """A recipe with its forecast.
 
-    - `decisions`: by name; an input that is planned as steps has one value for each.
-    - `x0`, `inputs`: the recipe, ready for `simulate`, `Experiment` and `read_experiment`. It lasts `duration`.
-    - `cost`, `cost_sd`: the predicted cost and its standard deviation.
+    - `decisions`: by name, in the model's units. An input that is planned as steps is an array of shape (intervals,).
+    - `x0`, `inputs`: the recipe, ready for `simulate`, `Experiment` and `read_experiment`.
+    - `duration`: of the batch, in the model's unit of time; None at steady state.
+    - `cost`, `cost_sd`: the predicted cost and its standard deviation, without the noise of measuring it.
     - `margins`, `margin_sd`: for each limit, the predicted room to it in the variable's unit; negative if broken.
     - `role`: "recipe", "probe" or "scout".
     """
@@ -41,7 +42,7 @@ class Proposal(Result):
     _notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, process: Process, suggestion: Suggestion, memory: Memory | None = None) -> "Proposal":
+    def _of(cls, process: Process, suggestion: Suggestion, memory: Memory | None = None) -> "Proposal":
         point, role, scores, sd = suggestion
         model, sides = process.model, process.sides
         broken = [
@@ -63,6 +64,7 @@ class Proposal(Result):
 
     @property
     def message(self) -> str:
+        """Why the batch is run, which limits it may break, and the campaign's warnings and remarks."""
         verdict = f"It is predicted to break the limit on {', '.join(self._broken)}." if self._broken else ""
         if not np.isfinite(self.cost):
             verdict = "The model fails on this recipe, so there is no forecast."
@@ -74,4 +76,4 @@ class Proposal(Result):
         decisions = [[name, value, self._units[name]] for name, value in self.decisions.items()]
         margins = [[name, value, self.margin_sd[name], self._units[name]] for name, value in self.margins.items()]
         tables = Table(["decision", "value", "unit"], decisions), Table(["limit", "margin", "sd", "unit"], margins)
-        return Report(f"Proposal: predicted cost {self.cost:.5g} +- {self.cost_sd:.2g}", [*tables, self.message])
+        return Report(f"Proposal: predicted cost {self.cost:.5g} +- {self.cost_sd:.3g}", [*tables, self.message])

@@ -33,10 +33,13 @@ class Remainder:
         every = SimpleNamespace(**{name: np.array([getattr(each, name) for each in known]) for name in _STACKED})
         misses = every.measured - every.modelled
         costs = np.abs(np.where(np.isfinite(misses[:, 0]), [every.measured[:, 0], misses[:, 0]], 0.0)).max()
-        self.units = np.append(costs or np.nan_to_num(np.abs(every.modelled[:, 0])).max() or 1.0, np.ones(count - 1))
         # The measured quantity itself, to which its noise is in proportion.
         ends = process.setting.ends / process.setting.sizes * [side.sign for side in process.sides]
-        sizes = np.abs((every.measured + every.modelled) / 2 / self.units + np.append(0.0, ends))
+        sizes = np.abs((every.measured + every.modelled) / 2 + np.append(0.0, ends))
+        # So is the model's error, which can dwarf a floor that the variable stays far above.
+        limits = [np.median(np.append(own[np.isfinite(own)], 1.0)).clip(1.0) for own in sizes.T[1:]]
+        self.units = np.append(costs or np.nan_to_num(np.abs(every.modelled[:, 0])).max() or 1.0, limits)
+        sizes /= self.units
 
         self.fitted: dict[int, GaussianProcess] = {}
         self.constant, self.unmeasured = np.zeros(count), []
@@ -84,9 +87,7 @@ class Remainder:
         if len(self.batches) <= 3:
             return []
         last = self.batches[-1]
-        half = 0.5 * np.append(
-            np.fmax.reduce([abs(b.measured[0]) for b in self.batches[:-1]]), np.ones(len(self.units) - 1)
-        )
+        half = 0.5 * np.append(np.fmax.reduce([abs(b.measured[0]) for b in self.batches[:-1]]), self.units[1:])
         return np.flatnonzero(np.abs(last.measured - last.expected) > np.fmax(10 * last.expected_sd, half)).tolist()
 
     def surprised(self) -> list[int]:

@@ -92,12 +92,13 @@ class Scheme(abc.ABC):
     name: ClassVar[str]
     _positive: ClassVar[tuple[str, ...]] = ()
     _not_negative: ClassVar[tuple[str, ...]] = ()
+    _by_name: ClassVar[tuple[str, ...]] = ()  # the settings that may be a dict
 
     def __post_init__(self) -> None:
         for name in (*self._positive, *self._not_negative):
-            if (value := getattr(self, name)) is not None:
-                where = f"{name} of {type(self).__name__}"
-                for number in value.values() if isinstance(value, Mapping) else [value]:
+            value, where = getattr(self, name), f"{name} of {type(self).__name__}"
+            if value is not None or getattr(type(self), name) is not None:
+                for number in value.values() if isinstance(value, Mapping) and name in self._by_name else [value]:
                     positive(number, where, or_zero=name in self._not_negative)
         if getattr(self, "factor", 2) <= 1:
             raise JaxbioError("factor is how many times a parameter may grow or shrink, so it must be above 1.")

@@ -61,16 +61,17 @@ def _by_name(truth: Any) -> Mapping[str, np.ndarray]:
 @draw.register
 def _runs(runs: CampaignRuns, *, names: Sequence[str] | None = None, optimum: float | None = None) -> Figure:
     n, batches = runs.roles.shape
-    figure, axes = _batch_panels(
-        runs.campaigns[0][-1].best, names, f"Simulated campaigns: {n} replicate{'s' * (n > 1)}"
-    )
+    last = runs.campaigns[0][-1]
+    title = f"Simulated campaigns ({last._state.scheme.name}): {n} replicate{'s' * (n > 1)}"
+    figure, axes = _batch_panels(last.best, names, title)
     numbers, run, best = np.arange(1, batches + 1), _by_name(runs.batches), _by_name(runs.best)
     for name, panel in axes.items():
         for each, advised in zip(*(part[name].reshape(n, batches, -1).T for part in (run, best)), strict=True):
             panel.plot(numbers, each, ".", color=GREY, alpha=0.4, markersize=4, label="batches run")
             low, middle, high = np.percentile(advised, [0, 50, 100], axis=1)
-            panel.fill_between(numbers, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label="its range")
-            panel.plot(numbers, middle, color=COLOURS[0], label="recommendation, median")
+            panel.plot(numbers, middle, color=COLOURS[0], label="recommendation" + ", median" * (n > 1))
+            if n > 1:
+                panel.fill_between(numbers, low, high, color=COLOURS[0], alpha=0.2, lw=0, label="range of replicates")
     if "cost" in axes:
         axes["cost"].set_ylabel("true cost")
         if optimum is not None:

@@ -118,6 +118,31 @@ def test_earlier_batches_seed_a_campaign(scheme):
     assert campaign.ask().role == ("recipe" if scheme in SCHEMES[:2] else "probe")
 
 
+def test_a_new_campaign_takes_over_the_failures_and_costs_of_an_old_one():
+    other = {**FIRST, "rate": 0.03}
+    spoilt = lab(other, plant=PLANT.replace(mu_max=0.1))
+    old = begin().tell(lab(FIRST)).tell(spoilt, failed=True).tell(cost=truth(other)[1], decisions=other)
+    wider = PROBLEM.replace(decisions={**PROBLEM.decisions, "rate": (0.0, 0.2)})
+    new = jb.Campaign(MODEL.replace(decay=0.02), wider, X0, batches=old)
+    frame = new.to_frame()
+    assert list(frame["role"]) == ["earlier", "failed", "earlier"] and frame.loc[3, "cost"] == truth(other)[1]
+    assert list(frame["rate"]) == pytest.approx([0.02, 0.03, 0.03])
+    assert new.params == pytest.approx({"mu_max": 0.36, "Yxs": 0.5}, rel=0.01)
+
+
+def test_a_batch_that_is_told_twice_is_pointed_out():
+    once = begin().tell(lab(FIRST))
+    assert "very samples" not in once.message
+    assert "Batch 2 has the very samples of batch 1" in once.tell(lab(FIRST)).message
+
+
+def test_the_uncertainty_of_a_margin_follows_the_variable_and_not_a_tiny_limit():
+    problem = PROBLEM.replace(final_limits={"V": (None, 1.3), "X": (0.01, None)})
+    other = {**FIRST, "rate": 0.04}
+    forecast = jb.Campaign(MODEL, problem, X0, first=FIRST).tell(lab(FIRST)).predict(other)
+    assert abs(forecast.margins["X"] + 0.01 - truth(other)[0]["X"][-1]) < 3 * forecast.margin_sd["X"]
+
+
 def test_probes_can_be_told_in_any_order_and_together():
     campaign = begin(scheme="modifier-adaptation")
     asked = campaign.ask(10)
@@ -194,6 +219,9 @@ def test_the_scale_of_the_cost_does_not_matter():
         (lambda: begin(first={**FIRST, "S": 40.0}), "outside its bounds"),
         (lambda: begin(first={"S": 4.0}), "Missing decision"),
         (lambda: jb.PooledFit(radius=0), "must be positive"),
+        (lambda: jb.PooledFit(radius=None), "radius of PooledFit"),
+        (lambda: jb.PooledFit(radius={"S": 0.1}), "radius of PooledFit"),
+        (lambda: begin(scheme=jb.IdentificationForOptimization(limit_weights=2.0)), "must be a dict"),
         (lambda: jb.Campaign(MODEL.replace(Yxs=3.0), PROBLEM, X0), "outside its bounds"),
         (lambda: jb.Campaign(MODEL, PROBLEM.replace(decisions={**PROBLEM.decisions, "S": (1, None)}), X0), "finite"),
         (lambda: begin().tell(), "nothing to tell"),

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -70,6 +71,21 @@ def test_a_spoilt_file_is_refused_and_left_alone(path, spoil, message):
     with pytest.raises(jb.JaxbioError, match=message):
         jb.Campaign.load(path, MODEL, PROBLEM)
     assert path.read_text() == spoilt
+
+
+@pytest.mark.parametrize(
+    "resave",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: re.sub(r"\.0\b", "", json.dumps(json.loads(text), sort_keys=True)).encode(),
+    ],
+    ids=["notepad", "powershell", "jq"],
+)
+def test_a_file_that_another_program_saved_again_still_loads(path, resave):
+    original = jb.Campaign.load(path, MODEL, PROBLEM)
+    path.write_bytes(resave(path.read_text()))
+    assert numbers(advanced(jb.Campaign.load(path, MODEL, PROBLEM), 1).ask()) == numbers(advanced(original, 1).ask())
 
 
 def test_a_different_model_or_problem_is_refused(path):

@@ -175,6 +175,6 @@ def test_steps_a_free_horizon_a_priced_limit_events_and_functions(tmp_path):
     assert row["horizon"] == pytest.approx(9.0) and row["cost"] == pytest.approx(
         -float(run["biomass"][-1]) / 11, rel=1e-4
     )
-    assert row["F"] == pytest.approx(0.01 * np.exp([0.15, 0.45, 0.75]), rel=0.05)
+    assert [row[f"F[{step}]"] for step in range(3)] == pytest.approx(0.01 * np.exp([0.15, 0.45, 0.75]), rel=0.05)
     told.save(tmp_path / "campaign.json")
     assert repr(jb.Campaign.load(tmp_path / "campaign.json", MODEL, problem)) == repr(told)
