@@ -13,9 +13,11 @@ from ..core import equations
 from ..core.compiling import compiled, is_transformed
 from ..core.errors import SimulationError, warn
 from ..core.model import Model
+from ..core.profiles import Constant
 from ..core.progress import progress_bar
 from ..simulation.failures import flag
 from ..simulation.integrator import Integrator
+from ..simulation.simulate import check_first_rates
 from .controller import Controller
 from .record import ClosedLoop
 from .sampling import Carry, Interval, Sample, first_carry, sample
@@ -122,6 +124,8 @@ def closed_loop(
 ) -> ClosedLoop:
     """Simulate `plant` from `x0` at `t0` for `duration`, with its inputs set by `controller` every `controller.dt`.
 
+    Times, states and inputs are in the units that the plant declares. The result has one entry a sample, and the end.
+
     - `inputs`: a number or a profile for each input and disturbance that the controller does not set. It is told
       their present values along with the measurements.
     - `measured`: the states and outputs that the controller is given; all by default. An output is measured before
@@ -155,6 +159,9 @@ def closed_loop(
         return loop
     loop = _run_in_blocks(wiring, x0, ts, state, progress)
     if not loop.ok:
+        first = {name: values[0] for name, values in loop.commanded.items()}
+        if np.isfinite(list(first.values())).all():
+            check_first_rates(plant, ts[0], x0, {**wiring.inputs, **{name: Constant(first[name]) for name in first}})
         raise SimulationError(loop.message)
     if loop.negative or loop.fell_back.any():
         warn(loop.message)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.arrays import floats, is_traced, positive
 from ..core.errors import JaxbioError, check_names
+from ..core.host_random import watching_numpy_draws
 from ..core.tracing import trace
 from ..core.user_code import one_number, user_code
 
@@ -17,8 +18,8 @@ from ..core.user_code import one_number, user_code
 class Noise(eqx.Module):
     """An error that is drawn anew at each sample.
 
-    - `size`: the standard deviation or, for `distribution="uniform"`, the half-width.
-    - `bias`: the mean.
+    - `size`: the standard deviation or, for `distribution="uniform"`, the half-width, in the variable's unit.
+    - `bias`: the mean, in the same unit.
     - `relative`: `size` and `bias` are fractions of the true value, and not in its unit.
     - `lost`: the probability that a measurement does not arrive, and is NaN.
     """
@@ -52,13 +53,15 @@ Spoiler = Noise | Callable[[Any, Any, Any], Any]
 def _spoiler(given: Any, where: str) -> Spoiler:
     if isinstance(given, Noise):
         return given
+    if given is Noise:
+        raise JaxbioError(f"{where} is the class Noise. Pass an instance, such as jb.Noise(0.1).")
     if not callable(given):
         return Noise(positive(given, where, or_zero=True))
 
     def spoil(data: Any, t: Any, value: Any) -> Any:
         return one_number(given(jax.random.wrap_key_data(data, impl="threefry2x32"), t, value), f"What {where} returns")
 
-    with user_code(where):
+    with user_code(where, "lambda key, t, value: ..."), watching_numpy_draws(given, where):
         return trace(spoil, np.zeros(2, np.uint32), np.zeros(()), np.zeros(()))
 
 

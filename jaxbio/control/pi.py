@@ -11,7 +11,8 @@ from ..core.arrays import floats, positive
 from ..core.compiling import compiled
 from ..core.errors import JaxbioError, check_names
 from ..core.profiles import as_profile
-from .reference import Follower, Reference, as_reference, checked_scales, input_bounds, readings, require
+from ..core.result import Report, Table
+from .reference import Follower, Reference, as_reference, check_state, checked_scales, input_bounds, readings, require
 
 _TUNING_FACTOR = 10.0
 
@@ -34,7 +35,8 @@ class PI(Follower):
 
     - `reference`: a plan, a run, or a dict with a number, a profile or a function of time for each name.
     - `loops`: for each input, the state or output that it controls. The error e is reference minus measurement.
-    - `kp`, `ki`: a number, or a dict by input. They are negative where more input lowers the variable.
+    - `kp`, `ki`: a number, or a dict by input. They are negative where more input lowers the variable. `kp` is in the
+      input's unit per unit of the variable, and `ki` in that per unit of time, which is the unit of `dt`.
     - `bounds`: (low, high) for each input that the controller sets. One without a loop follows its feed-forward.
     - `feedforward`: True adds the reference's own inputs; a dict adds a number or a profile to those that it names.
 
@@ -90,10 +92,21 @@ class PI(Follower):
         return {name: tuple(sorted([gain / _TUNING_FACTOR, gain * _TUNING_FACTOR])) for name, gain in gains.items()}
 
     def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> PIState:
+        """The state before the first sample: every integral and error is zero, whatever `x0` is."""
         return PIState(*({name: np.zeros(()) for name, _ in self.loops} for _ in PIState._fields))
 
     def step(self, state: PIState, t: Any, y: Mapping[str, Any]) -> tuple[dict[str, Any], PIState, dict[str, Any]]:
+        """The inputs to hold for `dt`, the next state and diagnostics, from one number in `y` for each loop."""
+        check_state(state, PIState)
         return _step(self, state, floats(t, "t", ndim=0), readings(y, self.tracked, "PI"))
+
+    def _report(self) -> Report:
+        controls, rows = dict(self.loops), []
+        for name, ends in self.bounds.items():
+            forward = "yes" if name in self.feedforward else "no"
+            rows.append([name, controls.get(name, "-"), self.kp.get(name), self.ki.get(name), *ends, forward])
+        header = ["input", "controls", "kp", "ki", "low", "high", "feed-forward"]
+        return Report(f"PI with the sample time {self.dt:g}", [Table(header, rows)])
 
 
 @compiled

@@ -12,8 +12,8 @@ from ..core.trajectory import Trajectory
 class ClosedLoop(Trajectory):
     """The plant's true course at every sample instant: `loop["X"]` and `loop["F"]` have the shape of `loop.ts`.
 
-    An input is the one that the plant received from that instant on; the last is repeated. With one entry for each
-    step of the controller, at `ts[:-1]`:
+    Times and values are in the plant's units. An input is the one that the plant received from that instant on; the
+    last is repeated. With one entry for each step of the controller, at `ts[:-1]`:
 
     - `measured`, `commanded`: what the controller was given and what it asked for, by name.
     - `diagnostics`: what its `step` reported, stacked.
@@ -32,11 +32,12 @@ class ClosedLoop(Trajectory):
 
     @property
     def cost(self) -> Any:
-        """The integral of the running cost over the whole run, or None if there is none."""
+        """The integral of the running cost over the whole run: one number, in its unit times time. None without one."""
         return None if self.running_cost is None else self.running_cost[..., -1]
 
     @property
     def message(self) -> str:
+        """Why the plant failed, how often the controller fell back, or that all went well."""
         ts, unit = np.asarray(self.ts)[..., :-1], self._variables.time_unit
         if np.any(self._status):
             in_time = ts <= np.asarray(self._failed_at)[..., None]
@@ -51,7 +52,8 @@ class ClosedLoop(Trajectory):
         if (fell_back := np.asarray(self.fell_back)).any():
             sentences.append(
                 f"The controller fell back at {fell_back.sum()} of {fell_back.size} samples, first at "
-                f"t = {ts[fell_back].min():.6g} {unit}: a measurement was lost or a solve failed. See `diagnostics`."
+                f"t = {ts[fell_back].min():.6g} {unit}: a measurement was lost, a limit could not be kept or a "
+                "solve failed. See `diagnostics`."
             )
         return " ".join(sentences) or "The loop reached its end, and the controller never fell back."
 

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.arrays import floats, interval, is_traced, positive
+from ..core.arrays import as_dict, floats, interval, is_traced, positive
 from ..core.compiling import compiled
-from ..core.errors import JaxbioError, check_names, listed
+from ..core.errors import JaxbioError, as_names, check_names, kind_of, listed
 from ..core.profiles import Constant, Profile, Ramps, Steps, as_profile
+from ..core.result import Printed
 from ..core.trajectory import Trajectory
 from .controller import Controller
 
@@ -40,8 +41,12 @@ def require(reference: Reference, names: Iterable[str]) -> None:
         raise JaxbioError(f"The reference has no values for {listed(missing)}. It holds {listed(reference)}.")
 
 
-def names_of(given: Any) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(given)
+def check_state(state: Any, kind: type) -> None:
+    if not isinstance(state, kind):
+        raise JaxbioError(
+            f"state must come from this controller's init or step, not be {kind_of(state)}. "
+            "Write `inputs, state, diagnostics = controller.step(state, t, y)`."
+        )
 
 
 def input_bounds(bounds: Any) -> dict[str, tuple[Any, Any]]:
@@ -53,6 +58,8 @@ def input_bounds(bounds: Any) -> dict[str, tuple[Any, Any]]:
 
 
 def readings(y: Mapping[str, Any], names: Collection[str], who: str) -> dict[str, Any]:
+    if not isinstance(y := as_dict(y), Mapping):
+        raise JaxbioError(f"{who} needs a dict with a number for each of {listed(names)}, not {kind_of(y)}.")
     if missing := [name for name in names if name not in y]:
         raise JaxbioError(
             f"{who} needs the value of {listed(missing)}, but is given {listed(y)}. Measure it or estimate it with "
@@ -95,7 +102,7 @@ def checked_scales(scales: Any, reference: Reference, tracked: Sequence[str], dt
     return {name: scale(name) for name in tracked}
 
 
-class Follower(Controller):
+class Follower(Printed, Controller):
     """A controller that steers the variables `tracked` along `reference`."""
 
     reference: eqx.AbstractVar[Reference]
@@ -132,7 +139,7 @@ def tracking_error(run: Trajectory, reference: Any, scales: Mapping[str, Any] | 
     if isinstance(scales, Mapping):
         sizes = {name: positive(size, f"scales[{name!r}]") for name, size in scales.items()}
     else:
-        sizes = dict.fromkeys(names_of(scales))
+        sizes = dict.fromkeys(as_names(scales, "scales"))
     if not sizes:
         raise JaxbioError("Nothing is tracked. Name in `scales` the states whose error counts.")
     values = {name: run[name] for name in sizes}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..core import equations
 from ..core.compiling import compiled
-from ..core.errors import JaxbioError, check_names, listed
+from ..core.errors import JaxbioError, check_names, kind_of, listed
 from ..core.profiles import Constant
 from ..core.trajectory import Trajectory
 from ..core.user_code import one_number, user_code
@@ -52,14 +52,14 @@ def _strong(tree: Any) -> Any:
 def first_carry(wiring: Wiring, x0: dict[str, Any], t0: Any, state: Any) -> Carry:
     x0 = {name: x0[name] for name in wiring.plant.states}
     if state is None:
-        with user_code(f"{type(wiring.controller).__name__}.init"):
+        with user_code(f"{type(wiring.controller).__name__}.init", "init(self, x0, t0=0.0)"):
             state = wiring.controller.init(dict(x0), t0)
     return _strong(Carry(x0, dict.fromkeys(wiring.manipulated, 0.0), state))
 
 
 def _checked_inputs(wiring: Wiring, asked: Any, where: str) -> dict[str, Any]:
     if not isinstance(asked, Mapping):
-        raise JaxbioError(f"{where} must return its inputs as a dict of name to value, not {type(asked).__name__}.")
+        raise JaxbioError(f"{where} must return its inputs as a dict of name to value, not {kind_of(asked)}.")
     check_names(asked, equations.input_names(wiring.plant), "input of the plant", f"what {where} returns")
     if twice := [name for name in asked if name in wiring.inputs]:
         raise JaxbioError(f"The controller sets {listed(twice)}, so leave that out of `inputs`.")
@@ -79,7 +79,7 @@ def _check_state(old: Any, new: Any, where: str) -> None:
 
 def _ask(wiring: Wiring, state: Any, t: Any, y: dict[str, Any]) -> tuple[dict[str, Any], Any, Any]:
     where = f"{type(wiring.controller).__name__}.step"
-    with user_code(where):
+    with user_code(where, "step(self, state, t, y)"):
         returned = wiring.controller.step(state, t, y)
     if not isinstance(returned, tuple) or len(returned) != 3:
         raise JaxbioError(f'{where} must return (inputs, state, diagnostics), such as ({{"F": 0.1}}, state, {{}}).')

@@ -7,12 +7,13 @@ import equinox as eqx
 import numpy as np
 
 from ..core import equations
-from ..core.arrays import count, floats, positive
-from ..core.errors import JaxbioError, check_names, listed
+from ..core.arrays import as_dict, count, floats, positive
+from ..core.errors import JaxbioError, as_names, check_names, listed
 from ..core.model import Model, check_model
+from ..core.result import Report, Table
 from .affine import check_suitable
 from .gains import checked_roots, gains_from_roots
-from .reference import Follower, Reference, as_reference, checked_scales, input_bounds, names_of, readings, require
+from .reference import Follower, Reference, as_reference, check_state, checked_scales, input_bounds, readings, require
 from .tracking_law import TrackingState, first_state, tracking_step
 
 
@@ -22,6 +23,7 @@ class TrackingController(Follower):
     - `model`: x' = f(x) + G(x) u. Every state must be measured, or estimated.
     - `reference`: a plan, a run, or a dict with a number, a profile or a function of time for each name. A run is
       interpolated linearly. Its inputs, if it has any, are where the search for the inputs starts.
+    - `dt`: the sample time. It, the reference, the bounds and the scales are in the model's units.
     - `sacrificed`: states that may leave their reference, so that the inputs can act through them.
     - `bounds`: (low, high) for each input that the controller sets. It reads any other input from the measurements.
     - `integrators`: m of them remove a disturbance that is a polynomial in time of degree below m. The default is 1.
@@ -63,7 +65,7 @@ class TrackingController(Follower):
     ) -> None:
         check_model(model)
         self.model, self.dt, self.anti_windup = model, float(positive(dt, "dt")), bool(anti_windup)
-        self.tracked, self.sacrificed = names_of(tracked), names_of(sacrificed)
+        self.tracked, self.sacrificed = as_names(tracked, "tracked"), as_names(sacrificed, "sacrificed")
         _check_roles(model, self.tracked, self.sacrificed)
         self.bounds = input_bounds(bounds)
         check_names(self.bounds, model.inputs, "input", "bounds")
@@ -79,6 +81,7 @@ class TrackingController(Follower):
 
     @property
     def integrators(self) -> int:
+        """The number of integrators on each tracked state."""
         return len(self.roots[self.tracked[0]]) - 1
 
     @property
@@ -97,13 +100,28 @@ class TrackingController(Follower):
         return {"roots": (0.0, 1.0)}
 
     def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> TrackingState:
+        """The state before the first sample, from one number for each state at `t0`, in the model's units."""
+        if not isinstance(x0 := as_dict(x0), Mapping):
+            raise JaxbioError(f"x0 must be a dict with a number for each of {listed(self.model.states)}.")
         start = readings({**dict.fromkeys(self.needs, np.nan), **x0}, self.needs, "TrackingController")
         return first_state(self, start, floats(t0, "t0", ndim=0))
 
     def step(
         self, state: TrackingState, t: Any, y: Mapping[str, Any]
     ) -> tuple[dict[str, Any], TrackingState, dict[str, Any]]:
+        """The inputs to hold for `dt`, the next state and diagnostics, from one number in `y` for each of `needs`."""
+        check_state(state, TrackingState)
         return tracking_step(self, state, floats(t, "t", ndim=0), readings(y, self.needs, "TrackingController"))
+
+    def _report(self) -> Report:
+        rows = [
+            [name, "tracked" if name in self.tracked else "sacrificed", self.roots[name], self.scales.get(name)]
+            for name in (*self.tracked, *self.sacrificed)
+        ]
+        title = f"TrackingController on {type(self.model).__name__}, every {self.dt:g} {self.model.time_unit}"
+        inputs = [[name, self.model.inputs[name], *ends] for name, ends in self.bounds.items()]
+        tables = Table(["state", "role", "roots", "scale"], rows), Table(["input", "unit", "low", "high"], inputs)
+        return Report(title, tables)
 
 
 def _check_roles(model: Model, tracked: tuple[str, ...], sacrificed: tuple[str, ...]) -> None:

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 
 from ..core import equations
-from ..core.arrays import floats, is_traced, positive
-from ..core.errors import JaxbioError, check_names, listed
+from ..core.arrays import as_dict, floats, is_traced, positive
+from ..core.errors import JaxbioError, as_names, check_names, kind_of, listed
 from ..core.model import Model, check_model
 from ..core.profiles import Profile, as_profile, input_profiles
 from ..core.tracing import trace
@@ -42,7 +42,7 @@ def check_controller(controller: Any, what: str = "controller") -> None:
     if not isinstance(controller, Controller):
         raise JaxbioError(
             f"{what} must be a controller such as jb.PI(...), or an instance of your own subclass of jb.Controller "
-            f"with `dt`, `init` and `step`, not {type(controller).__name__}."
+            f"with `dt`, `init` and `step`, not {kind_of(controller)}."
         )
 
 
@@ -60,7 +60,7 @@ def sample_times(controller: Controller, t0: Any, duration: Any) -> np.ndarray:
 
 
 def _known_inputs(plant: Model, inputs: Any, t0: Any) -> dict[str, Profile]:
-    inputs = {} if inputs is None else inputs
+    inputs = {} if inputs is None else as_dict(inputs)
     if not isinstance(inputs, Mapping):
         raise JaxbioError("inputs must be a dict with a number or a profile for what the controller does not set.")
     profiles = input_profiles(plant, {**dict.fromkeys(equations.input_names(plant), as_profile(0.0, "")), **inputs}, t0)
@@ -77,7 +77,7 @@ def _traced_cost(cost: Any, plant: Model, observed: Sequence[str]) -> Callable[.
         return [one_number(value, "What cost returns")]
 
     one = np.ones(())
-    with user_code("cost"):
+    with user_code("cost", "lambda t, y, u: ..."):
         return trace(integrand, one, dict.fromkeys(observed, one), dict.fromkeys(equations.input_names(plant), one))
 
 
@@ -106,7 +106,7 @@ def wire(
 ) -> Wiring:
     check_model(plant, "plant")
     observed = equations.observed_names(plant)
-    measured = observed if measured is None else (measured,) if isinstance(measured, str) else tuple(measured)
+    measured = observed if measured is None else as_names(measured, "measured")
     check_names(measured, observed, "state or output", "measured")
     known = _known_inputs(plant, inputs, t0)
     manipulated = [name for name in equations.input_names(plant) if name not in known]

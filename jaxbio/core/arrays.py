@@ -1,5 +1,6 @@
 """Checks of numeric arguments that work on plain values and inside JAX transformations alike."""
 
+import reprlib
 from typing import Any
 
 import jax
@@ -8,10 +9,19 @@ import numpy as np
 
 from .errors import JaxbioError
 
+_BRIEF = reprlib.Repr()
+_BRIEF.maxother = 60
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any value is a JAX tracer, and so cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def holds_dates(value: Any) -> bool:
+    """Whether `value` holds dates or durations, which NumPy would turn into counts of their resolution."""
+    # With a time zone, pandas' own type says so and NumPy's does not.
+    return bool({getattr(getattr(value, "dtype", None), "kind", ""), np.asarray(value).dtype.kind} & {"m", "M"})
 
 
 def floats(value: Any, what: str, *, ndim: int | None = None, infinite: bool = False) -> Any:
@@ -19,9 +29,15 @@ def floats(value: Any, what: str, *, ndim: int | None = None, infinite: bool = F
     try:
         if value is None or isinstance(value, str):
             raise TypeError
-        array = jnp.asarray(value, dtype=float) if is_traced(value) else np.array(value, dtype=float)
+        traced = is_traced(value)
+        if not traced and holds_dates(value):
+            raise JaxbioError(
+                f"{what} holds dates or durations. Give numbers in the model's unit of time, such as "
+                "(times - start) / pandas.Timedelta(hours=1)."
+            )
+        array = jnp.asarray(value, dtype=float) if traced else np.array(value, dtype=float)
     except (TypeError, ValueError):
-        raise JaxbioError(f"{what} must be numeric, not {value!r}.") from None
+        raise JaxbioError(f"{what} must be numeric, not {_BRIEF.repr(value)}.") from None
     if ndim is not None and array.ndim != ndim:
         wanted = {0: "one number", 1: "a list of numbers"}.get(ndim, f"an array with {ndim} axes")
         raise JaxbioError(f"{what} must be {wanted}, but has shape {array.shape}.")
@@ -67,6 +83,11 @@ def interval(value: Any, what: str) -> tuple[Any, Any]:
     if not is_traced(low, high) and np.any(low > high):
         raise JaxbioError(f"{what}: the lower end {low} is above the upper end {high}. Write (low, high).")
     return low, high
+
+
+def as_dict(value: Any) -> Any:
+    """`value` as a dict if it has keys like a row of a pandas table, and else as it is."""
+    return dict(value) if not isinstance(value, dict | type) and hasattr(type(value), "keys") else value
 
 
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:

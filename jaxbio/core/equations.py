@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .arrays import floats
+from .arrays import as_dict, floats
 from .compiling import compiled
-from .errors import JaxbioError, check_names, listed
+from .errors import JaxbioError, check_names, kind_of, listed
 from .model import Model
 from .small_matrices import inverse, matvec
 from .user_code import Named, one_number, user_code
@@ -27,7 +27,7 @@ def unit_of(model: Model, name: str) -> str:
 
 def initial_state(model: Model, x0: Any, where: str = "x0") -> Values:
     """A user's `x0`, checked and in the order of the states."""
-    if not isinstance(x0, Mapping):
+    if not isinstance(x0 := as_dict(x0), Mapping):
         raise JaxbioError(f"{where} must be a dict with a number for each of {listed(model.states)}.")
     check_names(x0, model.states, "state", where, complete=True)
     return {name: floats(x0[name], f"{where}[{name!r}]", ndim=0) for name in model.states}
@@ -36,14 +36,15 @@ def initial_state(model: Model, x0: Any, where: str = "x0") -> Values:
 def _call(model: Model, method: str, t: Any, x: Mapping[str, Any], u: Mapping[str, Any]) -> Values:
     where = f"{type(model).__name__}.{method}"
     states = Named({name: x[name] for name in model.states}, "state", where)
-    with user_code(where):
+    with user_code(where, "holdups(self, x)" if method == "holdups" else f"{method}(self, t, x, u)"):
         if method == "holdups":
             returned = getattr(model, method)(states)
         else:
             inputs = Named({name: u[name] for name in input_names(model)}, "input", where)
             returned = getattr(model, method)(t, states, inputs)
     if not isinstance(returned, Mapping):
-        raise JaxbioError(f"{where} must return a dict of name to value, not {type(returned).__name__}.")
+        example = f"{{{next(iter(model.states)) if method == 'rhs' else 'name'!r}: ...}}"
+        raise JaxbioError(f"{where} must return a dict of name to value, not {kind_of(returned)}: return {example}.")
     return {name: one_number(value, f"{name!r} in what {where} returns") for name, value in returned.items()}
 
 

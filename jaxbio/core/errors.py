@@ -1,13 +1,16 @@
 """What jaxbio raises and warns, and the wording shared by every check of a name."""
 
+import dataclasses
 import difflib
 import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
 from types import FrameType
+from typing import Any
 
 import equinox
+import jax
 
 # Equinox stands between a method and its caller.
 _OWN_FOLDERS = os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(equinox.__file__) + os.sep
@@ -15,6 +18,14 @@ _OWN_FOLDERS = os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirn
 
 class JaxbioError(Exception):
     """Bad input. The message names the cause and the remedy."""
+
+
+class CallError(JaxbioError, TypeError):
+    """A call with an unknown, missing or surplus argument, for which Python itself would raise a `TypeError`."""
+
+
+class FrozenError(JaxbioError, dataclasses.FrozenInstanceError):
+    """An assignment to a model."""
 
 
 class SimulationError(JaxbioError):
@@ -36,6 +47,22 @@ def warn(message: str) -> None:
 
 def listed(names: Iterable[object]) -> str:
     return ", ".join(repr(name) for name in names)
+
+
+def kind_of(value: object) -> str:
+    """What a user gave in place of the right thing, without the names of JAX's and Equinox's inner types."""
+    if isinstance(value, type):
+        return f"the class {value.__name__}"
+    if isinstance(value, jax.Array):
+        return "an array" if value.ndim else "a single value"
+    return "None" if value is None else type(value).__name__
+
+
+def as_names(given: Any, where: str) -> tuple[str, ...]:
+    """One name or a list of them as a tuple."""
+    if not isinstance(given, Iterable):
+        raise JaxbioError(f"{where} must be a name or a list of names, not {kind_of(given)}.")
+    return (given,) if isinstance(given, str) else tuple(given)
 
 
 def unknown_name(name: object, known: Collection[str], kind: str, where: str) -> JaxbioError:

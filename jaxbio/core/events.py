@@ -1,6 +1,6 @@
 """Boluses and withdrawals: instant changes of a well-mixed vessel that conserve mass."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import units
-from .arrays import floats, is_traced, positive
+from .arrays import as_dict, floats, is_traced, positive
 from .errors import JaxbioError, check_names, listed
 from .model import Model
 
@@ -17,6 +17,7 @@ class Bolus(eqx.Module):
     """At `time`, add `volume` (in the unit of the volume state) of a liquid that holds `concentrations`.
 
     Concentrations are diluted and mixed; a state that is an amount, such as grams, gains volume times concentration.
+    `time` is in the model's unit, and `concentrations` has one number for each state named, in that state's unit.
     A measurement at the same instant is taken before the addition.
     """
 
@@ -27,16 +28,20 @@ class Bolus(eqx.Module):
     def __init__(self, time: Any, volume: Any, concentrations: Mapping[str, Any] | None = None) -> None:
         self.time = floats(time, "The time of a Bolus", ndim=0)
         self.volume = positive(volume, "The volume of a Bolus", or_zero=True)
+        concentrations = {} if concentrations is None else as_dict(concentrations)
+        if not isinstance(concentrations, Mapping):
+            raise JaxbioError('The concentrations of a Bolus must be a dict by state, such as {"S": 500.0}.')
         self.concentrations = {
             name: floats(value, f"The concentration of {name!r} in a Bolus", ndim=0)
-            for name, value in (concentrations or {}).items()
+            for name, value in concentrations.items()
         }
 
 
 class Withdrawal(eqx.Module):
     """At `time`, take out `volume` of broth. Concentrations stay and amounts fall with the volume.
 
-    A measurement at the same instant is taken before the withdrawal.
+    Both are single numbers, in the units of the model's time and of its volume state. A measurement at the same
+    instant is taken before the withdrawal.
     """
 
     time: Any
@@ -82,9 +87,14 @@ def _mixed_states(model: Model) -> list[str]:
     ]
 
 
+def as_events(events: Any) -> tuple[Any, ...]:
+    """A list of events, one event or None as a tuple."""
+    return () if events is None else tuple(events) if isinstance(events, Iterable) else (events,)
+
+
 def schedule(model: Model, events: Sequence[Bolus | Withdrawal], start: Any) -> Schedule:
     """A user's `events`, checked for a run that begins at `start`."""
-    events = [events] if isinstance(events, Bolus | Withdrawal) else list(events)
+    events = as_events(events)
     rows = []
     for event in events:
         if not isinstance(event, Bolus | Withdrawal):

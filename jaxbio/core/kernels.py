@@ -70,14 +70,15 @@ def _marked(call: Any, module: Any) -> Any:
     from jax._src.lib.mlir.dialects import func, hlo
 
     arguments, callee, results = hlo.tuple(call.operands), call.attributes["callee"], list(call.results.types)
-    kernel = func.FuncOp("kernel", ir.FunctionType.get([arguments.type], results), visibility="private", ip=module.ip)
+    define: Any = func.FuncOp  # its type stubs describe another class
+    kernel = define("kernel", ir.FunctionType.get([arguments.type], results), visibility="private", ip=module.ip)
     name = module.symbol_table.insert(kernel)
     with ir.InsertionPoint(kernel.add_entry_block()):
         unpacked = [hlo.get_tuple_element(kernel.arguments[0], index) for index in range(len(call.operands))]
         func.ReturnOp(func.CallOp(results, callee, unpacked).results)
     call.erase()
     call = func.CallOp(results, ir.FlatSymbolRefAttr.get(name.value), [arguments])
-    marks = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
+    marks: Any = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
     call.attributes[_MARKS] = ir.DictAttr.get(marks)
     return list(call.results)
 

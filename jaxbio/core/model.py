@@ -11,8 +11,9 @@ import numpy as np
 
 from . import parameters
 from .arrays import floats, interval, is_traced
-from .errors import JaxbioError, check_names, listed
-from .result import Report, Table
+from .entry_points import check_call
+from .errors import FrozenError, JaxbioError, check_names, kind_of, listed
+from .result import Report, Result, Table
 
 
 def param(default: Any, *, bounds: tuple[float | None, float | None] = (None, None), unit: str = "") -> Any:
@@ -28,11 +29,25 @@ def param(default: Any, *, bounds: tuple[float | None, float | None] = (None, No
     return eqx.field(default=float(value), metadata=metadata)
 
 
+def _prepare_attribute(cls: type, name: str, value: Any) -> None:
+    """Refuse a declaration that a dataclass would misread, and mend one that it would refuse."""
+    typed = name in inspect.get_annotations(cls)
+    if isinstance(value, tuple) and any(isinstance(item, dataclasses.Field) for item in value):
+        raise JaxbioError(f"{cls.__name__}.{name} is a tuple. Remove the comma after jb.param(...).")
+    if isinstance(value, dataclasses.Field) and not typed:
+        raise JaxbioError(f"{cls.__name__}.{name} needs a type: write `{name}: float = jb.param(...)`.")
+    if typed and isinstance(value, dict | list) and name in inspect.get_annotations(Model):
+        cls.__annotations__[name] = ClassVar
+    elif typed and isinstance(value, np.ndarray | jax.Array) and "ClassVar" not in str(cls.__annotations__[name]):
+        setattr(cls, name, eqx.field(default_factory=value.copy))
+
+
 class _NamesChecked(type(eqx.Module)):  # type: ignore[misc]
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        accepted = dict(inspect.signature(cls.__init__).parameters)  # type: ignore[misc]
-        if not any(argument.kind is argument.VAR_KEYWORD for argument in accepted.values()):
-            check_names(kwargs, list(accepted)[1:], "parameter", f"{cls.__name__}(...)")
+        signature = inspect.signature(cls.__init__)  # type: ignore[misc]
+        if not any(argument.kind is argument.VAR_KEYWORD for argument in signature.parameters.values()):
+            parameters.check_typed(cls, [name for name in kwargs if name not in signature.parameters])
+        check_call(signature, (None, *args), kwargs, cls.__name__, "parameter")
         return super().__call__(*args, **kwargs)
 
 
@@ -61,9 +76,19 @@ class Model(eqx.Module, metaclass=_NamesChecked):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        for name, value in vars(cls).items():
-            if isinstance(value, dataclasses.Field) and name not in inspect.get_annotations(cls):
-                raise JaxbioError(f"{cls.__name__}.{name} needs a type: write `{name}: float = jb.param(...)`.")
+        for name, value in list(vars(cls).items()):
+            _prepare_attribute(cls, name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        try:
+            super().__setattr__(name, value)
+        except dataclasses.FrozenInstanceError:
+            if hasattr(self, name):
+                raise FrozenError(f"A model cannot be changed. Make a copy: model.replace({name}=...).") from None
+            raise FrozenError(
+                f"{type(self).__name__} has no field {name!r}. Declare it in the class, `{name}: float`, or, inside "
+                "the equations, use a local variable."
+            ) from None
 
     def __check_init__(self) -> None:
         _check_declarations(self)
@@ -77,26 +102,33 @@ class Model(eqx.Module, metaclass=_NamesChecked):
                 object.__setattr__(self, field.name, number)
 
     def rhs(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
-        """The rate of each state, by name, from the time `t`, the states `x.NAME` and the inputs `u.NAME`."""
+        """The rate of each state, by name, from the time `t`, the states `x.NAME` and the inputs `u.NAME`.
+
+        Each is one number. A rate is in its state's unit per `time_unit`.
+        """
         raise JaxbioError(f"{type(self).__name__} has no equations. Define `def rhs(self, t, x, u)`.")
 
     def outputs(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
-        """Further quantities, by name, that can be measured, limited or paid for like states."""
+        """Further quantities that can be measured, limited or paid for: one number each, in `output_units`."""
         return {}
 
     @property
     def params(self) -> dict[str, Any]:
-        """The value of every `param`, by name."""
+        """The value of every `param`, by name, in its declared unit and shape."""
         return parameters.values(self, parameters.declared(self))
 
     def replace(self, **values: Any) -> Self:
-        """A copy with other values of parameters or constants."""
+        """A copy with other values of parameters or constants, in their declared units: `replace(Ks=0.2)`."""
         names = parameters.chosen(self, list(values), f"{type(self).__name__}.replace") if values else ()
         return parameters.with_values(self, {name: floats(values[name], name, infinite=True)[()] for name in names})
 
     def __repr__(self) -> str:
-        if is_traced(self):
-            return super().__repr__()
+        return super().__repr__() if is_traced(self) else self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def _report(self) -> Report:
         declared = parameters.declared(self)
         rows = []
         for name, value in parameters.values(self, parameters.numeric_names(self)).items():
@@ -104,7 +136,7 @@ class Model(eqx.Module, metaclass=_NamesChecked):
             bounds = [end if np.isfinite(end).any() else None for end in (low, high)]
             rows.append([name, value, *bounds, unit, "" if name in declared else "constant"])
         title = f"{type(self).__name__}: states {', '.join(self.states)}; inputs {', '.join(self.inputs) or 'none'}"
-        return Report(title, [Table(["name", "value", "low", "high", "unit", ""], rows)]).text()
+        return Report(title, [Table(["name", "value", "low", "high", "unit", ""], rows)])
 
 
 def _check_declarations(model: Model) -> None:
@@ -127,8 +159,10 @@ def _check_declarations(model: Model) -> None:
 def check_model(model: Any, what: str = "model") -> None:
     if isinstance(model, type) and issubclass(model, Model):
         raise JaxbioError(f"{what} is the class {model.__name__}. Pass an instance: {model.__name__}().")
+    if isinstance(model, Result) and isinstance(getattr(model, "model", None), Model):
+        raise JaxbioError(f"{what} is a {type(model).__name__}. Pass its `.model`.")
     if not isinstance(model, Model):
-        raise JaxbioError(f"{what} must be a jb.Model, not {type(model).__name__}.")
+        raise JaxbioError(f"{what} must be a jb.Model, not {kind_of(model)}. Check the order of the arguments.")
     if not jax.tree.leaves(model) and parameters.declared(model):
         raise JaxbioError(
             f"The class {type(model).__name__} was copied from another process by cloudpickle, which hides its "

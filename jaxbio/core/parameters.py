@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import numpy as np
 
-from .errors import JaxbioError, check_names
+from .errors import JaxbioError, as_names, check_names
 
 DECLARATION = "jaxbio"
 M = TypeVar("M")
@@ -48,10 +48,19 @@ def numeric_names(model: Any) -> list[str]:
     ]
 
 
+def check_typed(model: Any, unknown: Iterable[str]) -> None:
+    """Explain a name among the `unknown` ones that is a number of `model`, but one that JAX cannot see."""
+    for name in unknown:
+        if type(value := getattr(model, str(name), None)) in (int, float):
+            raise JaxbioError(f"{name!r} can vary only if it has the type float. Write `{name}: float = {value}`.")
+
+
 def chosen(model: Any, names: Iterable[str] | None, where: str) -> tuple[str, ...]:
     """The checked `names`, or every `jb.param` for None."""
-    picked = tuple(declared(model) if names is None else [names] if isinstance(names, str) else names)
-    check_names(picked, numeric_names(model), "parameter", where)
+    picked = as_names(declared(model) if names is None else names, where)
+    known = numeric_names(model)
+    check_typed(model, [name for name in picked if name not in known])
+    check_names(picked, known, "parameter", where)
     if len(set(picked)) < len(picked):
         raise JaxbioError(f"{where} names {next(name for name in picked if picked.count(name) > 1)!r} twice.")
     return picked

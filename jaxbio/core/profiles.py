@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import floats, is_traced, sorted_times
+from .arrays import as_dict, floats, is_traced, sorted_times
 from .equations import input_names
-from .errors import JaxbioError, check_names, listed
+from .errors import JaxbioError, check_names, kind_of, listed
 from .model import Model
 from .tracing import trace
 from .user_code import one_number, user_code
@@ -87,7 +87,10 @@ class _Tabulated(Profile):
 
 
 class Steps(_Tabulated):
-    """A piecewise-constant input: `values[i]` holds from `times[i]` on. The first time must not be after the start."""
+    """A piecewise-constant input: `values[i]` holds from `times[i]` on. The first time must not be after the start.
+
+    Both have shape (n,), in the units of the model's time and of the input. Call it with times to get its values.
+    """
 
     def _piece(self, passed: Any) -> _Level:
         return _Level(jnp.asarray(self.values)[jnp.maximum(passed - 1, 0)])
@@ -100,7 +103,7 @@ class Steps(_Tabulated):
 class Ramps(_Tabulated):
     """A piecewise-linear input through the points (`times[i]`, `values[i]`), level before and after them.
 
-    A time given twice makes a jump.
+    Both have shape (n,), in the units of the model's time and of the input. A time given twice makes a jump.
     """
 
     def _piece(self, passed: Any) -> _Line:
@@ -112,7 +115,10 @@ class Ramps(_Tabulated):
 
 
 class Exponential(Profile):
-    """The feed `initial * exp(rate * (t - start))` from `start` until `stop`, and zero outside."""
+    """The feed `initial * exp(rate * (t - start))` from `start` until `stop`, and zero outside.
+
+    Each is one number: `initial` in the input's unit, the times in the model's, and `rate` per unit of that time.
+    """
 
     initial: Any
     rate: Any
@@ -139,15 +145,24 @@ class _Inside(eqx.Module):
 
 
 class Function(Profile):
-    """Any function of time, written with `jax.numpy`. List in `jumps` the times at which it is not smooth."""
+    """Any function of time, written with `jax.numpy`. List in `jumps` the times at which it is not smooth.
+
+    It takes one time, in the model's unit, and returns one number, in the input's.
+    """
 
     function: Callable[[Any], Any]
     times: Any
 
     def __init__(self, function: Callable[[Any], Any], *, jumps: Any = ()) -> None:
-        with user_code("An input given as a function of time"):
+        if isinstance(function, type) or not callable(function):
+            raise JaxbioError(
+                f"An input is a number, jb.Steps(times, values) or a function such as `lambda t: 0.01 * t`, and "
+                f"jb.Function takes the last of these, not {kind_of(function)}."
+            )
+        with user_code("An input given as a function of time", "lambda t: ..."):
             self.function = trace(lambda t: one_number(function(t), "The value of an input function"), np.zeros(()))
-        self.times = sorted_times(jumps, "jumps") if len(jumps) else np.zeros(0)
+        jumps = floats(jumps, "jumps").reshape(-1)
+        self.times = sorted_times(jumps, "jumps") if jumps.size else np.zeros(0)
 
     def _piece(self, passed: Any) -> Callable[[Any], Any]:
         if not len(self.times):
@@ -196,10 +211,11 @@ def check_start(profiles: Mapping[str, Profile], start: Any, where: str) -> None
 
 def input_profiles(model: Model, inputs: Any, start: Any, where: str = "inputs") -> dict[str, Profile]:
     """A user's `inputs`, checked for a run that begins at `start`."""
-    inputs = {} if inputs is None else inputs
+    inputs = {} if inputs is None else as_dict(inputs)
     if not isinstance(inputs, Mapping):
         raise JaxbioError(
-            f"{where} must be a dict with a number or a profile for each of {listed(input_names(model))}."
+            f"{where} must be a dict with a number or a profile for each of {listed(input_names(model))}, such as "
+            f"a plan's `.inputs`, not {kind_of(inputs)}."
         )
     check_names(inputs, input_names(model), "input", where, complete=True)
     profiles = {name: as_profile(inputs[name], f"{where}[{name!r}]") for name in input_names(model)}

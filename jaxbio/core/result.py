@@ -64,13 +64,8 @@ def _html_table(table: Table) -> str:
     return f"<table>{line('th', table.header)}{''.join(line('td', row) for row in table.rows)}</table>"
 
 
-class Result(eqx.Module):
-    """A pytree with `ok` and `message` that prints as a short table."""
-
-    @property
-    @abc.abstractmethod
-    def message(self) -> str:
-        """What happened and, if something went wrong, what to do about it."""
+class Printed(eqx.Module):
+    """A pytree that prints as a short table."""
 
     @abc.abstractmethod
     def _report(self) -> Report: ...
@@ -85,3 +80,12 @@ class Result(eqx.Module):
 
     def _repr_html_(self) -> str:
         return self._printable().html()
+
+
+class Result(Printed):
+    """What a computation returns: it has `ok` and `message`."""
+
+    @property
+    @abc.abstractmethod
+    def message(self) -> str:
+        """What happened and, if something went wrong, what to do about it."""

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .errors import JaxbioError
+from .errors import JaxbioError, kind_of
 
 T = TypeVar("T")
 
@@ -27,9 +27,15 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise JaxbioError(f'path must be the name of a file, such as "saved.json", not {kind_of(path)}.')
+    return Path(path)
+
+
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Replace `path` in one step, so that a crash leaves the old file or the new one."""
-    target = Path(path)
+    target = _as_path(path)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "wb") as file:
@@ -52,7 +58,7 @@ def save_document(path: str | os.PathLike[str], kind: str, version: int, content
 def load_document(path: str | os.PathLike[str], kind: str, newest: int, build: Callable[[dict[str, Any]], T]) -> T:
     """`build(document)` for a file of this `kind` and a version up to `newest`. Any fault is a `JaxbioError`."""
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(_as_path(path).read_bytes())
     except OSError as error:
         raise JaxbioError(f"Cannot read {path}: {error.strerror}.") from None
     except (ValueError, RecursionError) as error:

@@ -73,7 +73,8 @@ class Variables(eqx.Module):
 class Trajectory(Result):
     """States, outputs and inputs over time: `run["X"]` has the shape of `run.ts`.
 
-    If the integration failed, `ok` is false and every value is NaN.
+    `ts` has shape (n,), in the model's unit of time, and the values are in `units`. `vmap` and `monte_carlo` put an
+    axis of runs in front of every shape. If the integration failed, `ok` is false and every value is NaN.
     """
 
     ts: Any
@@ -98,15 +99,17 @@ class Trajectory(Result):
 
     @property
     def units(self) -> dict[str, str]:
+        """The unit of each of `names`, as the model declares it; empty if it declares none."""
         return dict(zip(self.names, self._variables.units, strict=True))
 
     @property
     def ok(self) -> Any:
+        """Whether the integration reached its end: one boolean, or one for each run of a batch."""
         return self._status == int(Status.OK)
 
     @property
     def final_state(self) -> dict[str, Any]:
-        """The states at the last time, ready to be the `x0` of a further run."""
+        """The states at the last time, one number each in its own unit, ready to be the `x0` of a further run."""
         return {name: self[name][..., -1] for name in self._variables.states}
 
     @property
@@ -117,6 +120,7 @@ class Trajectory(Result):
 
     @property
     def message(self) -> str:
+        """When and why the run failed, what went negative, or that it reached its end."""
         status, unit = np.asarray(self._status), self._variables.time_unit
         if status.any():
             first = np.flatnonzero(status)[0]
@@ -135,7 +139,7 @@ class Trajectory(Result):
         return "The simulation reached its end."
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A table with a row for each time, in its index, and a column for each variable."""
+        """A table with a row for each time, in its index, and a column for each variable, in `units`."""
         import pandas
 
         columns = {name: np.asarray(self[name]).ravel() for name in self.names}

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxbio.core.errors import JaxbioError
+from jaxbio.core.events import as_events
 from jaxbio.data import feeds
 from jaxbio.data.cells import same_unit
-from jaxbio.data.experiment import Experiment, as_events, by_name, start_time
+from jaxbio.data.experiment import Experiment, by_name, start_time
 from jaxbio.data.logs import Log
 from jaxbio.data.signals import Signal
 from jaxbio.data.timeline import align

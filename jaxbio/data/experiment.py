@@ -7,7 +7,9 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxbio.core.arrays import holds_dates
 from jaxbio.core.errors import JaxbioError, check_names, unknown_name
+from jaxbio.core.events import as_events
 from jaxbio.core.result import Report, Result, Table
 
 if TYPE_CHECKING:
@@ -18,9 +20,9 @@ class Experiment(Result):
     """The measurements of one run, with its initial state, inputs and events.
 
     Args:
-        ts: times of the measurements, shape (n,), in any order, repeats allowed, none before `t0`.
-            They are sorted stably, and the measurements with them.
-        measurements: name of a state or output -> values, shape (n,). NaN or None: not measured.
+        ts: times of the measurements in the model's unit, shape (n,), in any order, repeats allowed, none before
+            `t0`. They are sorted stably, and the measurements with them.
+        measurements: name of a state or output -> values in the model's unit, shape (n,). NaN or None: not measured.
         x0: the state at `t0`, name -> number.
         inputs: name -> a number, a profile or a function of time.
         t0: when the run starts.
@@ -91,6 +93,7 @@ class Experiment(Result):
 
     @property
     def message(self) -> str:
+        """How many values there are, and which variables have none."""
         counts = self._counts()
         empty = ", ".join(repr(name) for name, count in counts.items() if not count)
         found = f"{sum(counts.values())} values at {len(self.ts)} times."
@@ -137,17 +140,11 @@ def start_time(t0: Any) -> float:
     return float(start)
 
 
-def as_events(events: Any) -> tuple[Any, ...]:
-    """A list of events, one event or None as a tuple."""
-    return () if events is None else tuple(events) if isinstance(events, Iterable) else (events,)
-
-
 def _floats(values: Any, what: str) -> np.ndarray:
     try:
-        # NumPy would turn dates into counts of their resolution, and drop the mask of a masked array.
-        if np.asarray(values).dtype.kind in "mMc":
+        if holds_dates(values) or np.iscomplexobj(values):
             raise TypeError("found dates, durations or complex numbers")
-        return np.ma.filled(np.ma.array(values, dtype=float), np.nan)
+        return np.ma.filled(np.ma.array(values, dtype=float), np.nan)  # a plain array would drop a mask
     except (TypeError, ValueError) as error:
         raise JaxbioError(f"Give numbers for {what} ({error}). jb.read_experiment reads text and dates.") from None
 

@@ -44,10 +44,12 @@ class FileReport(result.Result):
 
     @property
     def ok(self) -> bool:
+        """Whether every column can be read without a further keyword."""
         return not any(sheet.problems for sheet in self._sheets)
 
     @property
     def message(self) -> str:
+        """Each unclear column with the keyword that settles it, or that there is none."""
         return "\n".join(problem for sheet in self._sheets for problem in sheet.problems) or "Every column was read."
 
     def to_frame(self, sheet: str | None = None) -> "pd.DataFrame":

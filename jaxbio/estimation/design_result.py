@@ -15,7 +15,8 @@ from .information import FAINT, Candidate
 class Design(Result):
     """An experiment to run: `x0`, `inputs` and the sampling times `ts`, with the `trajectory` to expect.
 
-    `information` is the Fisher matrix in natural units, in the order of `stderr`, with that of any earlier fit.
+    All are in the model's units, and `ts` has shape (n,). `information` is the Fisher matrix, shape (p, p), in the
+    parameters' units and the order of `stderr`, with that of any earlier fit.
     """
 
     x0: dict[str, float]
@@ -38,7 +39,7 @@ class Design(Result):
 
     @property
     def stderr(self) -> dict[str, Any]:
-        """The standard errors to expect from this experiment. Infinite for what it cannot determine."""
+        """The standard errors to expect, in the parameters' units and shapes. Infinite for what is not determined."""
         return self._candidate.unknowns.by_name(self._errors(self.information), [""])
 
     @property
@@ -48,10 +49,12 @@ class Design(Result):
 
     @property
     def ok(self) -> bool:
+        """Whether the search converged. `message` says why not."""
         return not self._trouble
 
     @property
     def message(self) -> str:
+        """How the search ended, and what stays unidentifiable."""
         labels = np.array(self._candidate.unknowns.labels([""]))
         blind = labels[np.isinf(self._errors(self.information))].tolist()
         advice = f" Not identifiable even so: {listed(blind)}. Measure something else, or fix one." if blind else ""

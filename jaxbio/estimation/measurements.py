@@ -20,11 +20,15 @@ def named_experiments(experiments: Any) -> dict[str, Experiment]:
     if isinstance(experiments, Mapping):
         names, runs = [str(name) for name in experiments], list(experiments.values())
     else:
-        several = isinstance(experiments, Iterable) and not isinstance(experiments, str)
+        several = (
+            isinstance(experiments, Iterable) and not isinstance(experiments, str) and not hasattr(experiments, "iloc")
+        )
         runs = list(experiments) if several else [experiments]
         names = [getattr(run, "name", None) or "" for run in runs]
     if wrong := [type(run).__name__ for run in runs if not isinstance(run, Experiment)]:
-        raise JaxbioError(f"experiments must hold jb.Experiment, not {wrong[0]}. jb.read_experiment reads a file.")
+        raise JaxbioError(
+            f"experiments must hold jb.Experiment, not {wrong[0]}. jb.read_experiment makes one of a table."
+        )
     if not runs:
         raise JaxbioError("experiments is empty. Give at least one jb.Experiment.")
     if not all(names) or len(set(names)) < len(names):

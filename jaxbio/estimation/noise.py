@@ -18,7 +18,9 @@ def by_variable(given: Any, names: Sequence[str], known: Sequence[str], what: st
         check_names(given, known, "state or output", what)
     each = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     if not isinstance(given, Mapping) and np.ndim(given):
-        raise JaxbioError(f"{what} must be a number or a dict by variable. For one a value, use Experiment(sd=...).")
+        raise JaxbioError(
+            f"{what} must be a number or a dict by variable. To give each value its own, use Experiment(sd=...)."
+        )
     numbers = {name: positive(value, f"{what} of {name!r}", or_zero=True) for name, value in each.items()}
     return np.array([numbers.get(name, np.nan) for name in names], dtype=float)
 

@@ -27,7 +27,10 @@ from .unknowns import X0, Unknowns
 
 
 class Prediction(Result):
-    """`prediction["X"]` and `stderr["X"]` have the shape of `ts`. An error is infinite where the data leave it open."""
+    """`prediction["X"]` and `stderr["X"]` have the shape of `ts` and the unit of X.
+
+    An error is infinite where the data leave it open. `trajectory` is the predicted run.
+    """
 
     trajectory: Trajectory
     stderr: dict[str, np.ndarray]
@@ -39,13 +42,14 @@ class Prediction(Result):
 
     @property
     def ts(self) -> np.ndarray:
+        """The times, shape (n,), in the model's unit."""
         return self.trajectory.ts
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.trajectory[name]
 
     def band(self, name: str, level: float = 0.95, *, noise: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """(low, high) at each time for the true value or, with `noise`, for a new measurement of it."""
+        """(low, high), each of shape (n,) in the variable's unit: of the true value or, with `noise`, a measurement."""
         if name not in self.stderr:
             raise unknown_name(name, self.stderr, "state or output", "this prediction")
         if noise and name not in self._noise:
@@ -58,10 +62,12 @@ class Prediction(Result):
 
     @property
     def ok(self) -> bool:
+        """Whether the fit behind the prediction converged."""
         return not self._trouble
 
     @property
     def message(self) -> str:
+        """What the bands assume, or what is in doubt."""
         if self._trouble:
             return f"The fit behind this prediction did not converge: {self._trouble}."
         if blind := [name for name, error in self.stderr.items() if np.isinf(error).any()]:

@@ -47,11 +47,12 @@ class ProfileLikelihood(Result):
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
+        """(low, high) at the confidence `level` for each unknown: two numbers in its unit."""
         return {name: curve.ends for name, curve in self._curves}
 
     @property
     def curves(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """The values tried for each unknown, and the rise in -2 log likelihood at each."""
+        """By unknown, two arrays of one length: the values tried, in its unit, and the rise in -2 log likelihood."""
         return {name: (curve.values, curve.heights * np.abs(curve.heights)) for name, curve in self._curves}
 
     def _problems(self) -> list[str]:
@@ -65,10 +66,12 @@ class ProfileLikelihood(Result):
 
     @property
     def ok(self) -> bool:
+        """Whether no profile met a problem. `message` lists them."""
         return not self._problems()
 
     @property
     def message(self) -> str:
+        """Which ends the data leave open, and any profile that failed."""
         unlimited = [name for name, curve in self._curves if _OPEN in curve.verdicts]
         opening = [f"The data leave an end of {listed(unlimited)} open: only a bound limits it."] if unlimited else []
         return " ".join(self._problems() + opening) or "The data limit every unknown on both sides."

@@ -14,7 +14,7 @@ class Identifiability(Result):
     """`ranking` puts the best-determined unknown first; `subset` holds those worth estimating.
 
     In the order of `ranking`, `alone` is the relative error of each if all the rest were known, and `added` is its
-    relative error once the earlier members of `subset` are estimated too.
+    relative error once the earlier members of `subset` are estimated too. Both are fractions, of shape (p,).
     """
 
     ranking: list[str]
@@ -29,6 +29,7 @@ class Identifiability(Result):
 
     @property
     def message(self) -> str:
+        """Which unknowns to fix, if any."""
         if self.ok:
             return "The data determine all of these together."
         rest = listed(name for name in self.ranking if name not in self.subset)

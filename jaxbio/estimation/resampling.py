@@ -25,6 +25,7 @@ class Bootstrap(Result):
 
     @property
     def params(self) -> dict[str, np.ndarray]:
+        """The estimates of every replicate, shape (n, ...), in the units of the fit. NaN where it did not converge."""
         return self._by_name(self._samples)
 
     def _statistics(self, level: float) -> np.ndarray:
@@ -38,19 +39,22 @@ class Bootstrap(Result):
 
     @property
     def stderr(self) -> dict[str, Any]:
+        """The standard deviation over the replicates that converged, in the units and shapes of the fit's `params`."""
         return self._by_name(self._statistics(0.95)[0])
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """(low, high) percentiles of the replicates that converged. NaN for an estimate that is not identifiable."""
+        """(low, high) percentiles of the replicates that converged, like `stderr`. NaN if not identifiable."""
         low, high = map(self._by_name, self._statistics(level)[1:])
         return {name: (low[name], high[name]) for name in low}
 
     @property
     def ok(self) -> bool:
+        """Whether every replicate converged."""
         return bool(self.converged.all())
 
     @property
     def message(self) -> str:
+        """How many replicates converged."""
         record, failed = self._record, np.sum(~self.converged)
         parts = ["Every replicate converged."]
         if failed:

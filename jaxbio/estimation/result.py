@@ -26,7 +26,7 @@ class Fit(Result):
 
     @property
     def params(self) -> dict[str, Any]:
-        """The estimates."""
+        """The estimates, each in the unit and shape of its parameter or state."""
         return self._by_name(self._record.values)
 
     @property
@@ -50,20 +50,22 @@ class Fit(Result):
 
     @property
     def x0(self) -> dict[str, dict[str, Any]]:
-        """The initial state of each run, with the estimated entries."""
+        """The initial state of each run, with the estimated entries: one number a state, in its unit."""
         return {name: x0 for name, (_, x0) in self._of_runs().items()}
 
     @property
     def experiments(self) -> dict[str, Experiment]:
+        """The runs that were fitted, under the names that `residuals`, `models` and `x0` use."""
         return dict(self._record.experiments)
 
     @property
     def covariance(self) -> np.ndarray:
-        """In natural units, with arrays flattened. An estimate that is not identifiable has an infinite variance."""
+        """Shape (p, p) for p estimates, arrays flattened, in their units. Infinite for one not identifiable."""
         return self._record.precision.covariance
 
     @property
     def correlation(self) -> np.ndarray:
+        """The covariance over the standard errors: shape (p, p), without unit. NaN where an error is infinite."""
         errors = np.sqrt(np.diag(self.covariance))
         with np.errstate(invalid="ignore"):
             return self.covariance / np.outer(errors, errors)
@@ -74,7 +76,7 @@ class Fit(Result):
 
     @property
     def stderr(self) -> dict[str, Any]:
-        """Standard errors: infinite for an estimate that is not identifiable, and NaN for one on a bound."""
+        """Standard errors, in the units and shapes of `params`. Infinite if not identifiable, and NaN on a bound."""
         return self._by_name(self._errors())
 
     def _ends(self, level: float) -> np.ndarray:
@@ -83,7 +85,10 @@ class Fit(Result):
         return np.clip([record.values - reach, record.values + reach], record.unknowns.low, record.unknowns.high)
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """(low, high) from the standard errors and Student's t, cut at the bounds. NaN without a finite error."""
+        """(low, high) in the units and shapes of `params`, at the confidence `level`.
+
+        They come from the standard errors and Student's t, cut at the bounds, and are NaN without a finite error.
+        """
         low, high = map(self._by_name, self._ends(level))
         return {name: (low[name], high[name]) for name in low}
 
@@ -99,7 +104,7 @@ class Fit(Result):
 
     @property
     def residuals(self) -> dict[str, dict[str, np.ndarray]]:
-        """Measured minus predicted, by run and variable, in the shape of the run's `ts`. NaN where not measured."""
+        """Measured minus predicted, by run and variable, in its unit and the shape of `ts`. NaN where not measured."""
         record, data = self._record, self._record.data
         tables = {}
         for position, (name, run) in enumerate(record.experiments):
@@ -133,6 +138,7 @@ class Fit(Result):
 
     @property
     def message(self) -> str:
+        """Whether the search converged, and whatever else is in doubt."""
         return " ".join(self._sentences())
 
     def save(self, path: str | os.PathLike[str]) -> None:

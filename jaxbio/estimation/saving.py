@@ -54,7 +54,9 @@ def experiment_entry(name: str, run: Experiment) -> dict[str, Any]:
 
 def restored_experiment(entry: dict[str, Any], functions: Mapping[str, Any]) -> Experiment:
     inputs = {key: _built(value) for key, value in entry["inputs"].items() if value is not None}
-    measurements, sd = ({key: _array(values) for key, values in entry[part].items()} for part in ("measurements", "sd"))
+    measurements, sd = (
+        {key: np.array(values, dtype=float) for key, values in entry[part].items()} for part in ("measurements", "sd")
+    )
     plain = {key: entry[key] for key in ("name", "x0", "t0", "time_unit", "units")}
     events = list(map(_built, entry["events"]))
     return Experiment(entry["ts"], measurements, sd=sd, inputs={**inputs, **functions}, events=events, **plain)
@@ -90,8 +92,15 @@ def save_record(record: Record, path: str | os.PathLike[str], summary: dict[str,
 
 
 def _array(values: Any, *shape: int) -> np.ndarray:
-    array = np.array(values, dtype=float)
-    return array.reshape(shape) if shape else array
+    if None in np.array(values, dtype=object):  # NumPy would read it as NaN, which a file spells "nan"
+        raise ValueError("it has null in place of a number")
+    return np.array(values, dtype=float).reshape(shape)
+
+
+def _entry(part: dict[str, Any], key: str, kind: type) -> Any:
+    if type(part[key]) is not kind:
+        raise ValueError(f"the entry {key!r} is {part[key]!r}")
+    return part[key]
 
 
 def _restored_model(entry: dict[str, Any], model: Model, path: Any) -> Model:
@@ -158,6 +167,7 @@ def load_record(path: str | os.PathLike[str], model: Model, inputs: Any) -> Reco
             return {key: _array(document[part][key], *shape) for key, shape in shapes.items()}
 
         noise = arrays("noise", constant=(n,), relative=(variables,), least=(variables,))
+        absolute, pooled = (_entry(document["noise"], key, bool) for key in ("absolute", "pooled"))
         vectors = {"norms": (p,), "degrees": (p,), "cost_scale": (p,), "leverage": (n,), "scatter": (n,)}
         return Record(
             model=restored,
@@ -165,19 +175,17 @@ def load_record(path: str | os.PathLike[str], model: Model, inputs: Any) -> Reco
             data=data,
             unknowns=unknowns,
             integrator=restored_integrator(document["integrator"]),
-            noise=Noise(
-                **noise, absolute=bool(document["noise"]["absolute"]), pooled=bool(document["noise"]["pooled"])
-            ),
+            noise=Noise(**noise, absolute=absolute, pooled=pooled),
             targets=Targets(**arrays("targets", **dict.fromkeys(Targets._fields, (n + p,)))),
             loss=document["loss"],
-            max_iterations=int(document["max_iterations"]),
+            max_iterations=_entry(document, "max_iterations", int),
             values=values,
             residuals=_array(document["residuals"], n + p),
             factor=_array(document["factor"], p, p),
             precision=Precision(**arrays("precision", seen=(p, p), blind=(p, -1), **vectors)),
-            iterations=int(document["iterations"]),
-            trouble=str(document["trouble"]),
-            notes=tuple(map(str, document["notes"])),
+            iterations=_entry(document, "iterations", int),
+            trouble=_entry(document, "trouble", str),
+            notes=tuple(map(str, _entry(document, "notes", list))),
         )
 
     return load_document(path, _KIND, _VERSION, build)

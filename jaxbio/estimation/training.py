@@ -43,15 +43,17 @@ class Training(Result):
 
     @property
     def loss(self) -> float:
-        """The loss of `model` on the runs that it was trained on."""
+        """The loss of `model` on the runs that it was trained on: one number, without unit."""
         return float(self.losses[self.best_step])
 
     @property
     def ok(self) -> bool:
+        """Whether the loss fell. It need not have levelled off."""
         return not self._trouble
 
     @property
     def message(self) -> str:
+        """How the training went."""
         failed = np.isnan(self.losses).sum()
         undone = f" {failed} steps made the simulation fail and were undone." if failed else ""
         return self._trouble or f"The loss fell from {self.losses[0]:.4g} to {self.loss:.4g}.{undone}"

@@ -27,6 +27,7 @@ class SingleCellProtein(Model):
         return self.mu_max * substrate / (self.KS + substrate + substrate**2 / self.KI)
 
     def holdups(self, x: Any) -> dict[str, Any]:
+        """What is conserved: the volume, and the masses of biomass and of substrate."""
         return {"volume": x.V, "biomass": x.V * x.CX, "substrate": x.V * x.CS}
 
     def rhs(self, t: Any, x: Any, u: Any) -> dict[str, Any]:

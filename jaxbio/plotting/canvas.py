@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..core.errors import JaxbioError, check_names
+from ..core.errors import JaxbioError, as_names, check_names, kind_of
 
 # The palette of Okabe and Ito, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -18,9 +18,7 @@ GREY = "#666666"
 
 @functools.singledispatch
 def draw(result: Any, **options: Any) -> Figure:
-    raise JaxbioError(
-        f"jb.plot draws the results of jaxbio, such as a run, a fit or a plan, not {type(result).__name__}."
-    )
+    raise JaxbioError(f"jb.plot draws the results of jaxbio, such as a run, a fit or a plan, not {kind_of(result)}.")
 
 
 def literal(text: str) -> str:
@@ -34,13 +32,15 @@ def label(name: str, unit: str = "") -> str:
 
 def shown(names: Sequence[str] | None, available: Collection[str]) -> list[str]:
     """The checked `names` option of a plot."""
-    chosen = list(available if names is None else [names] if isinstance(names, str) else names)
+    chosen = list(as_names(available if names is None else names, "names"))
     check_names(chosen, available, "variable", "names")
     return chosen
 
 
 def panels(count: int, title: str = "") -> tuple[Figure, list[Axes]]:
     """A figure with `count` empty panels."""
+    if not count:
+        raise JaxbioError("There is nothing to draw: no variable is named.")
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
     rows = math.ceil(count / columns)
     figure = plt.figure(figsize=(max(3.6 * columns, 5.5), 2.6 * rows + 0.8), layout="constrained")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from ..estimation.design_result import Design
 from ..estimation.profiling import ProfileLikelihood
@@ -65,6 +66,10 @@ def _identifiability(result: Identifiability) -> Figure:
         panel.text(0.99, row, "not identifiable", ha="right", va="bottom", transform=panel.get_yaxis_transform())
     panel.set_yticks(rows, [literal(name if name in result.subset else f"{name} (fix)") for name in result.ranking])
     panel.set(xscale="log", xlabel="relative standard error (%)", ylim=(len(rows) - 0.5, -0.5))
+    low, high = panel.get_xlim()
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_formatter("")
     add_legend(figure)
     return figure
 

@@ -39,11 +39,13 @@ def _steady_state(rest: SteadyState, *, names: Sequence[str] | None = None) -> F
     figure, (levels, poles) = panels(2, rest.message)
     bars = levels.barh([label(name, variables.unit(name)) for name in chosen], [float(rest[name]) for name in chosen])
     levels.bar_label(bars, fmt=" %.4g")
+    levels.set_xlabel("value, in the unit at the left")
     levels.margins(x=0.3)
     levels.invert_yaxis()
+    rate = f"1/{variables.time_unit}"
     poles.axvline(0.0, color="black", linewidth=1.0)
     poles.plot(rest.eigenvalues.real, rest.eigenvalues.imag, "x", markersize=8)
-    poles.set(xlabel=label("eigenvalue, real part", f"1/{variables.time_unit}"), ylabel="imaginary part")
+    poles.set(xlabel=label("eigenvalue, real part", rate), ylabel=label("imaginary part", rate))
     return figure
 
 

@@ -125,7 +125,8 @@ def _sweep(sweep: Sweep, *, names: Sequence[str] | None = None, reference: Any =
     for panel, cause in zip(axes[len(tallies) :], causes, strict=True):
         dots = np.flatnonzero(sweep.ok)[:_MOST_DOTS]
         panel.plot(np.asarray(sweep.params[cause])[dots], sweep[first][dots], ".", markersize=3, alpha=0.5)
-        panel.set(xlabel=label(cause, parameters.declaration(sweep._model, cause).unit), ylabel=label(first))
+        unit = parameters.declaration(sweep._model, cause).unit
+        panel.set(xlabel=label(cause, unit), ylabel=label(first, found[first].unit))
     add_legend(figure)
     return figure
 

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..core.errors import JaxbioError
 from ..core.trajectory import Trajectory
@@ -38,19 +41,40 @@ def _trajectory(run: Trajectory, *, names: Sequence[str] | None = None) -> Figur
     return run_panels(run, names)[0]
 
 
+def _per(top: str, bottom: str) -> str:
+    """The unit of a derivative."""
+    top, bottom = ("" if unit == "-" else unit for unit in (top, bottom))
+    return f"{top} per {bottom}".strip() if bottom else top
+
+
+def _draw_entries(figure: Figure, panel: Axes, ts: Any, slopes: np.ndarray, argument: str) -> None:
+    """A line for each entry of an argument: named in the legend or, if they outnumber the colours, on a scale."""
+    lines = panel.plot(ts, slopes)
+    if len(lines) > len(COLOURS):
+        scale = ScalarMappable(Normalize(0, len(lines) - 1), "cividis")
+        for line, colour in zip(lines, scale.to_rgba(np.arange(len(lines))), strict=True):
+            line.set_color(colour)
+        figure.colorbar(scale, ax=panel, label=literal(f"entry of {argument}"), ticks=MaxNLocator(integer=True))
+    elif len(lines) > 1:
+        for entry, line in enumerate(lines):
+            line.set_label(f"entry {entry}")
+
+
 @draw.register
 def _sensitivities(result: Sensitivities, *, names: Sequence[str] | None = None) -> Figure:
-    run = result.trajectory
+    run, units = result.trajectory, dict(zip(result.wrt, result._wrt_units, strict=True))
     pairs = [(name, argument) for name in shown(names, result.of) for argument in result.wrt]
     figure, axes = panels(len(pairs), "Sensitivities")
     for panel, (name, argument) in zip(axes, pairs, strict=True):
         slopes = np.asarray(result[name][argument])
         if name in run:
-            panel.plot(run.ts, slopes.reshape(len(run.ts), -1))
+            _draw_entries(figure, panel, run.ts, slopes.reshape(len(run.ts), -1), argument)
             panel.set_xlabel(label("time", run._variables.time_unit))
         else:
             panel.bar(np.arange(slopes.size), slopes.ravel())
             panel.set_xlabel(literal(f"entry of {argument}"))
-        panel.set_ylabel(literal(f"d {name} / d {argument}"))
+            panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        unit = _per(run.units.get(name, ""), units[argument])
+        panel.set_ylabel(literal(f"d {name} / d {argument}" + (f"\n({unit})" if unit else "")))
     add_legend(figure)
     return figure

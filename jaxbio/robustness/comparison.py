@@ -28,7 +28,7 @@ class Comparison(Result):
 
     `comparison[name]` is a Monte Carlo result of that controller's scores, and `runs[name]` one of its runs, each
     with the usual summaries and plots. `fallbacks[name]` counts, for each draw, the samples at which it fell back.
-    `ok` is false if any loop failed.
+    Scores and counts have shape (n,), and scores and their differences the unit of the metric.
     """
 
     scores: dict[str, Sweep]
@@ -44,6 +44,7 @@ class Comparison(Result):
 
     @property
     def ok(self) -> bool:
+        """Whether every loop of every controller reached its end."""
         return not any(sweep.failed for sweep in self.scores.values())
 
     @property
@@ -67,6 +68,7 @@ class Comparison(Result):
 
     @property
     def message(self) -> str:
+        """Which controllers failed or fell back, and how often."""
         sentences = []
         for name in self.names:
             ok, run = self[name].ok, self.runs[name].values

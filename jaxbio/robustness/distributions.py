@@ -106,7 +106,7 @@ class Normal(Distribution):
 class LogNormal(Distribution):
     """A distribution whose natural logarithm is normal with the deviation `sigma`, cut off at the parameter's bounds.
 
-    `median` defaults to the model's value.
+    `median` is in the parameter's unit and defaults to the model's value. `sigma` has no unit.
     """
 
     median: Any

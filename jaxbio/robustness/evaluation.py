@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..core import parameters
 from ..core.compiling import batch_layout
 from ..core.errors import JaxbioError
+from ..core.host_random import watching_numpy_draws
 from ..core.lapack import batches_lapack, runs_in_turn
 from ..core.result import Result
 from ..core.tracing import Traced, trace
@@ -146,7 +147,12 @@ class Evaluator:
             self.traced = trace(self._one, example, np.zeros(2, np.uint32))
 
     def _one(self, draws: Draws, key: Any) -> Outcome:
-        with collected_flags() as flags, user_code("The sampled function"):
+        where = "The sampled function"
+        with (
+            collected_flags() as flags,
+            user_code(where, "lambda model, key: ..."),
+            watching_numpy_draws(self.function, where),
+        ):
             returned = self.function(parameters.with_values(self.model, draws), as_key(key))
         ok, values = _judged(returned, flags)
         leaves, self._structure = jax.tree.flatten(values)

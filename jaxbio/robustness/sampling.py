@@ -13,6 +13,7 @@ from ..core import parameters
 from ..core.arrays import count, is_traced
 from ..core.errors import JaxbioError, check_names
 from ..core.model import check_model
+from ..core.result import Result
 from .correlated import Correlated, is_fit
 from .distributions import Distribution, Relative
 from .points import Points, key_data
@@ -37,7 +38,7 @@ class Uncertainty:
     """The checked `spread` and `free` of a model."""
 
     def __init__(self, model: Any, spread: Any, free: Sequence[str] | None) -> None:
-        if not isinstance(model, eqx.Module):  # a module that holds several models will do
+        if isinstance(model, Result) or not isinstance(model, eqx.Module):  # a module that holds several models will do
             check_model(model)
         self.separate: dict[str, Distribution] = {}
         self.fits: list[Correlated] = []
@@ -138,7 +139,7 @@ def sample(
 ) -> dict[str, Any]:
     """The parameter draws that `monte_carlo` makes from the same arguments: by name, each of shape (`n`, ...).
 
-    `spread` is one of:
+    They are in the parameters' units. `spread` is one of:
 
     - a fraction s: each parameter in `free` (by default every `jb.param`) is multiplied by its own U(1 - s, 1 + s);
     - a `Uniform`, `Normal` or `LogNormal`, for each parameter in `free`;

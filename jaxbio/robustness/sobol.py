@@ -46,6 +46,7 @@ class SobolIndices(Result):
     """For each parameter, the share of a quantity's variance that it causes alone, and in all.
 
     A quantity is named as in a `Sweep`. Where it does not vary, as at the start of a run, its indices are NaN.
+    An index has `value`, `low` and `high`: fractions without unit, each in the shape of one sample of the quantity.
     """
 
     _values: Any
@@ -76,7 +77,7 @@ class SobolIndices(Result):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The quantities."""
+        """The quantities, named as in a `Sweep`."""
         return tuple(self._quantities())
 
     def first(self, name: str | None = None, *, level: float = 0.95) -> dict[str, Estimate]:
@@ -89,10 +90,12 @@ class SobolIndices(Result):
 
     @property
     def ok(self) -> bool:
+        """Whether every evaluation succeeded."""
         return bool(self._succeeded.all())
 
     @property
     def message(self) -> str:
+        """How many evaluations failed, or that none did."""
         if self.ok:
             return "Every evaluation succeeded."
         return (

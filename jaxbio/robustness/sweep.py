@@ -78,19 +78,25 @@ class Sweep(Result):
         return model, as_key(keys[index])
 
     def mean(self, name: str | None = None, *, level: float = 0.95) -> Estimate:
-        """The mean, with Student's interval."""
+        """The mean with Student's interval: `value`, `low` and `high`, each in the unit and shape of one sample."""
         return self._tally(name).mean(level)
 
     def std(self, name: str | None = None) -> Any:
-        """The standard deviation between samples."""
+        """The standard deviation between samples, in the unit and shape of one sample."""
         return self._tally(name).sd
 
     def quantile(self, q: Any, name: str | None = None, *, level: float = 0.95) -> Estimate:
-        """The quantile, or list of quantiles, `q`. An end of the interval is infinite if the samples are too few."""
+        """The quantile `q`, from 0 to 1, in the unit and shape of one sample. A list of them adds a first axis.
+
+        An end of the interval is infinite if the samples are too few.
+        """
         return self._tally(name).quantile(q, level)
 
     def extremes(self, name: str | None = None, *, level: float = 0.95) -> Extremes:
-        """The worst case seen on either side: `min`, `max`, their samples, and the chance of a worse one."""
+        """The worst case seen on either side: `min`, `max`, their samples, and the chance `beyond` of a worse one.
+
+        All but the last have the shape of one sample, and `min` and `max` its unit.
+        """
         return self._tally(name).extremes(level)
 
     def risk(self, limits: Any = None, *, level: float = 0.95) -> dict[str, Estimate]:
@@ -126,6 +132,7 @@ class Sweep(Result):
 
     @property
     def message(self) -> str:
+        """How many samples failed and why, or that none did."""
         nodes = jax.tree.leaves(self.values, is_leaf=lambda node: isinstance(node, Trajectory))
         runs = [node for node in nodes if isinstance(node, Trajectory)]
         if not self.failed:

@@ -25,6 +25,7 @@ class Tuning(Result):
 
     `scores` has the mean score of each candidate or step, which is NaN if a loop failed, and `tried` their settings.
     They are scores on the draws that were tuned on: judge the controller with `compare` and another seed.
+    Scores are in the unit of the metric, and `scores` and each of `tried` have one entry a candidate or step.
     """
 
     controller: Controller
@@ -40,10 +41,12 @@ class Tuning(Result):
 
     @property
     def ok(self) -> bool:
+        """Whether the search ended without a doubt. `message` names any."""
         return not self._trouble
 
     @property
     def message(self) -> str:
+        """How the search ended."""
         kind = "candidates" if self.method == "random" else "steps"
         failed = np.count_nonzero(np.isnan(self.scores))
         sentences = [

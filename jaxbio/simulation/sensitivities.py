@@ -28,7 +28,7 @@ _COLUMNS_PER_ROW = 8
 class Sensitivities(Result):
     """`dy["X"]["mu_max"]` is dX/dmu_max at each time, with further axes for an array-valued argument.
 
-    `trajectory` is the run itself and `mode` the mode that was used.
+    It is in the unit of X per unit of the argument. `trajectory` is the run itself and `mode` the mode that was used.
     """
 
     trajectory: Trajectory
@@ -36,6 +36,7 @@ class Sensitivities(Result):
     of: tuple[str, ...] = eqx.field(static=True)
     wrt: tuple[str, ...] = eqx.field(static=True)
     mode: str = eqx.field(static=True)
+    _wrt_units: tuple[str, ...] = eqx.field(static=True)
 
     def __getitem__(self, name: str) -> dict[str, Any]:
         if name not in self.of:
@@ -68,6 +69,13 @@ def _locations(setup: Setup) -> dict[str, tuple[str, ...]]:
     return found | {name: ("model", *name.split(".")) for name in parameters.numeric_names(setup.model)}
 
 
+def _unit(model: Model, location: tuple[str, ...]) -> str:
+    if location[0] == "model":
+        return parameters.declaration(model, ".".join(location[1:])).unit
+    of_time = {"times": model.time_unit, "rate": f"1/{model.time_unit}"} if location[0] == "inputs" else {}
+    return of_time.get(location[-1], equations.unit_of(model, location[1]))
+
+
 def _pick(setup: Setup, locations: Sequence[tuple[str, ...]]) -> list[Any]:
     picked = []
     for location in locations:
@@ -96,7 +104,7 @@ def _differentiate(setup: Setup, wrt: Any, of: tuple[str, ...], cost: Traced | N
         name: dict(zip(wrt, (jax.vmap(unravel) if cost is None else unravel)(jacobian), strict=True))
         for name, jacobian in jacobians.items()
     }
-    return Sensitivities(run, derivatives, of, wrt, mode)
+    return Sensitivities(run, derivatives, of, wrt, mode, tuple(_unit(setup.model, place) for place in locations))
 
 
 def sensitivities(

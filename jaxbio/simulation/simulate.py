@@ -23,6 +23,19 @@ from .rollout import rollout
 Events = Sequence[Bolus | Withdrawal]
 
 
+def check_first_rates(model: Model, t: Any, x0: Mapping[str, Any], inputs: Mapping[str, Profile]) -> None:
+    """Raise if a run cannot even start, naming the rates at fault."""
+    x = {name: jnp.asarray(value) for name, value in x0.items()}
+    rates = equations.rates(model, t, x, {name: profile(t) for name, profile in inputs.items()})
+    if bad := [name for name, rate in rates.items() if not np.isfinite(rate)]:
+        zero = listed(name for name, value in x0.items() if value == 0)
+        hint = f"Zero in x0: {zero}. Look for a division by it" if zero else "Check x0 and the parameters"
+        raise SimulationError(
+            f"The simulation failed at its start, t = {t:g} {model.time_unit}: "
+            f"the rate of {listed(bad)} is not finite. {hint}."
+        )
+
+
 class Setup(NamedTuple):
     """The checked arguments of a run."""
 
@@ -46,16 +59,7 @@ class Setup(NamedTuple):
     def announce(self, run: Trajectory) -> None:
         """As `failures.announce`, naming the rates at fault if the run could not even start."""
         if not is_transformed() and not is_traced(run) and np.asarray(run._status):
-            t, model = self.ts[0], self.model
-            x = {name: jnp.asarray(value) for name, value in self.x0.items()}
-            rates = equations.rates(model, t, x, {name: profile(t) for name, profile in self.inputs.items()})
-            if bad := [name for name, rate in rates.items() if not np.isfinite(rate)]:
-                zero = listed(name for name, value in self.x0.items() if value == 0)
-                hint = f"Zero in x0: {zero}. Look for a division by it" if zero else "Check x0 and the parameters"
-                raise SimulationError(
-                    f"The simulation failed at its start, t = {t:g} {model.time_unit}: "
-                    f"the rate of {listed(bad)} is not finite. {hint}."
-                )
+            check_first_rates(self.model, self.ts[0], self.x0, self.inputs)
         announce(run)
 
 
@@ -85,6 +89,9 @@ def simulate(
 ) -> Trajectory:
     """Integrate `model` from the state `x0` at `ts[0]`, and record it at the sorted times `ts`.
 
+    `ts` has shape (n,) and so has each variable of the result. `x0` has one number for each state. Every number is in
+    the unit that the model declares.
+
     `inputs` gives each input a number, a profile such as `Steps`, or a function of time. `events` lists boluses and
     withdrawals. `solver`, `dt`, `rtol` and `atol` are short for an `Integrator` with those settings.
 
@@ -111,7 +118,7 @@ def step_error(
     solver: diffrax.AbstractSolver | None = None,
     events: Events = (),
 ) -> dict[str, Any]:
-    """How wrong the fixed step `dt` is for this run, against the default integrator.
+    """How wrong the fixed step `dt`, in the model's unit of time, is for this run, against the default integrator.
 
     For each state and output: the largest error at the times `ts`, as a fraction of that variable's largest size.
     It is infinite if the fixed-step run fails.

@@ -80,7 +80,10 @@ def settle(
 
 
 class SteadyState(Result):
-    """A process at rest: `rest["X"]` for any state, output or input, and `state`, ready to be an `x0`."""
+    """A process at rest: `rest["X"]` for any state, output or input, and `state`, ready to be an `x0`.
+
+    Each is one number in the unit that the model declares, and NaN unless `ok`.
+    """
 
     _values: dict[str, Any]
     _variables: Variables
@@ -100,11 +103,12 @@ class SteadyState(Result):
 
     @property
     def state(self) -> dict[str, Any]:
+        """The states at rest, one number each in its own unit, ready to be an `x0`."""
         return {name: self[name] for name in self._variables.states}
 
     @property
     def eigenvalues(self) -> np.ndarray:
-        """Of the linearised model, per unit of time. NaN if there is no steady state."""
+        """Of the linearised model: complex, shape (states,), per unit of time. NaN if there is no steady state."""
         jacobian = np.asarray(self._jacobian)
         finite = np.isfinite(jacobian).all(axis=(-1, -2))
         return np.where(finite[..., None], np.linalg.eigvals(np.nan_to_num(jacobian)), np.nan)
@@ -116,6 +120,7 @@ class SteadyState(Result):
 
     @property
     def message(self) -> str:
+        """Whether the state is stable, or why none was reached."""
         if not np.all(self.ok):
             return (
                 "No steady state was reached: a state keeps drifting or oscillating, or the model fails on the way. "
@@ -153,6 +158,8 @@ def steady_state(
     integrator: Integrator | None = None,
 ) -> SteadyState:
     """The steady state under constant `inputs`, with the equations taken at t = 0.
+
+    `x0` and `inputs` give one number for each name, in the model's units.
 
     By default it is the one that the process reaches from `x0`. `method="newton"` finds the one near `x0`, stable or
     not. Derivatives are exact in both modes. A failure raises; inside a JAX transformation it gives NaN.

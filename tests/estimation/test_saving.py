@@ -9,7 +9,7 @@ from scipy import optimize
 import jaxbio as jb
 from tests.estimation.processes import NOISE, TS, Growth, Monod, growth, growth_run, values_of, vector
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "fit-1.json"
+SAMPLE = Path(__file__).parents[1] / "samples" / "fit-v1.json"
 
 
 def test_a_fit_comes_back_exactly(tmp_path):
@@ -35,6 +35,9 @@ def test_the_sample_of_version_1_loads():
         ({"values": [1.0]}, "damaged"),
         ({"values": ["nan", 1.0]}, "damaged"),
         ({"precision": {}}, "damaged"),
+        ({"factor": [[None, 0.0], [0.0, 1.0]]}, "null in place of a number"),
+        ({"trouble": None}, "the entry 'trouble' is None"),
+        ({"iterations": float("inf")}, "damaged"),
         ({"loss": "other"}, "damaged"),
     ],
 )
@@ -42,6 +45,17 @@ def test_a_faulty_file_is_refused(tmp_path, change, message):
     (tmp_path / "fit.json").write_text(json.dumps(json.loads(SAMPLE.read_text()) | change))
     with pytest.raises(jb.JaxbioError, match=message):
         jb.load_fit(tmp_path / "fit.json", Growth())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_windows_saved_again_loads(tmp_path, encoding):
+    (tmp_path / "fit.json").write_text(SAMPLE.read_text(), encoding=encoding, newline="\r\n")
+    assert repr(jb.load_fit(tmp_path / "fit.json", Growth())) == repr(jb.load_fit(SAMPLE, Growth()))
+
+
+def test_a_fit_given_in_place_of_its_model_is_explained():
+    with pytest.raises(jb.JaxbioError, match=r"is a Fit\. Pass its `\.model`"):
+        jb.sample(jb.load_fit(SAMPLE, Growth()), 4)
 
 
 def test_another_model_is_refused():
