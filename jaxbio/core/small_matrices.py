@@ -1,6 +1,7 @@
 """Linear algebra in elementwise operations. For a few states these fuse and vectorise, while LAPACK calls do not."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +50,7 @@ def inverse_of_scalars(rows: list[list[jax.Array]]) -> list[list[jax.Array]]:
     def eliminate(_: int, rows: list[list[jax.Array]]) -> list[list[jax.Array]]:
         (pivot, *top), *others = rows
         top = [*(entry / pivot for entry in top), 1 / pivot]
-        return [*([a - first * b for a, b in zip([*rest, 0.0], top, strict=True)] for first, *rest in others), top]
+        zero: Any = 0.0
+        return [*([a - first * b for a, b in zip([*rest, zero], top, strict=True)] for first, *rest in others), top]
 
     return jax.lax.fori_loop(0, len(rows), eliminate, rows)

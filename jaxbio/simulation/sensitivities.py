@@ -45,6 +45,7 @@ class Sensitivities(Result):
 
     @property
     def ok(self) -> Any:
+        """Whether the run reached its end."""
         return self.trajectory.ok
 
     @property
