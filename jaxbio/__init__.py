@@ -38,6 +38,7 @@ from .control import (
     save_state,
     tracking_error,
 )
+from .core import entry_points as _entry_points
 from .core.cache import enable_compile_cache
 from .core.errors import JaxbioError, JaxbioWarning, SimulationError
 from .core.events import Bolus, Withdrawal
@@ -179,3 +180,5 @@ __all__ = [
     "train",
     "tune",
 ]
+
+_entry_points.guard(globals(), bases=(Model, Controller, Observer))
