@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench reference
 
 demo: $(VENV)/has-jaxbio
 	$(BIN)/jaxbio demo
@@ -21,6 +21,9 @@ lint: $(VENV)/has-lint $(VENV)/has-test
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks
+
+reference: $(VENV)/has-jaxbio
+	$(BIN)/python -m tests.public_interface
 
 $(BIN)/python:
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'jaxbio needs Python 3.11 or newer: set PYTHON')"

@@ -50,7 +50,9 @@ def _program(method, inputs, states, solver):
     """The compiled function of (feeds, edges, fast), and the seconds that it took to trace and compile."""
     options = {}
     if method == "continuous adjoint":
-        options = {"integrator": jb.Integrator(solver(), adjoint=diffrax.BacksolveAdjoint(), max_steps=4000)}
+        # Where the backward solve blows up, it uses every step of every interval before it fails.
+        steps = min(4000, 50_000 // inputs)
+        options = {"integrator": jb.Integrator(solver(), adjoint=diffrax.BacksolveAdjoint(), max_steps=steps)}
 
     def cost(feeds, edges, fast):
         model, feed = _chain(states)(fast=fast), {"F": jb.Steps(edges[:-1], feeds)}

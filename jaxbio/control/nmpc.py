@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import parameters
-from ..core.arrays import count, floats, is_traced, positive, select
+from ..core.arrays import as_dict, count, floats, is_traced, positive, select
 from ..core.compiling import compiled, is_transformed
 from ..core.errors import JaxbioError, check_names, listed, warn
 from ..core.model import Model, check_model
+from ..core.result import Printed, Report, Table
 from ..core.tracing import frozen
 from ..core.units import is_never_negative
 from ..planning.binding import bind
@@ -27,6 +28,7 @@ from ..planning.stages import Stages
 from ..planning.task import Task
 from ..simulation.integrator import Integrator, as_integrator
 from ..solvers.multistart import best_of
+from ..solvers.program import HARD
 from ..solvers.sqp import is_feasible
 from .controller import Controller
 from .nmpc_state import ACTION_FOR_OUTCOME, Action, NMPCInfo, NMPCState
@@ -52,7 +54,7 @@ def _per_input(task: Task, given: Any, default: float, what: str) -> Any:
     return floats(values, what, infinite=True)
 
 
-class NMPC(Controller):
+class NMPC(Controller, Printed):
     """Model predictive control with any economic or tracking cost. It looks `problem.horizon` ahead, in steps of `dt`.
 
     - `moves`: the number of free moves, after which the last is held. By default every step is free.
@@ -141,10 +143,17 @@ class NMPC(Controller):
         return parameters.with_values(self, {"model": model, "problem": task, "_held": held})
 
     def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> NMPCState:
+        """The state before the first sample. It does not depend on `x0`, since each step is given every state."""
+        if not isinstance(as_dict(x0), Mapping):
+            raise JaxbioError(f"x0 must be a dict with a number for each of {listed(self.model.states)}.")
         return _first_state(self, floats(t0, "t0", ndim=0))
 
     def step(self, state: NMPCState, t: Any, y: Mapping[str, Any]) -> tuple[dict[str, Any], NMPCState, NMPCInfo]:
-        if not isinstance(state, NMPCState) or not isinstance(y, Mapping):
+        """The inputs to hold for `dt`, the next state and diagnostics, from one number in `y` for each state.
+
+        The diagnostics have `ok`, `message`, the predicted `cost`, `iterations` and, by input, the `planned` steps.
+        """
+        if not isinstance(state, NMPCState) or not isinstance(y := as_dict(y), Mapping):
             raise JaxbioError("Call step(state, t, y) with the state from init or step, and a dict of measurements.")
         needed = (*self.model.states, *self._held)
         if missing := [name for name in needed if name not in y]:
@@ -156,6 +165,21 @@ class NMPC(Controller):
         if not is_transformed() and not is_traced(info) and np.asarray(info._action):
             warn(f"At t = {float(t):g}: {info.message}")
         return u, state, info
+
+    def _report(self) -> Report:
+        task, layout, units = self.problem, self._layout, self.model.inputs
+        columns = task.planned.names, task.planned.low, task.planned.high, self._moves.penalty
+        rows = [[name, units[name], *numbers] for name, *numbers in zip(*columns, strict=True)]
+        limits = [
+            [name, span, low, high, "hard" if priority >= HARD else "soft"]
+            for span, each in (("path", task.limits), ("final", task.final_limits))
+            for name, low, high, priority in zip(each.names, *each.rows[:3], strict=True)
+        ]
+        title = f"NMPC of {type(self.model).__name__}: {layout.moves} free moves of {self.dt:g} {self.model.time_unit}"
+        inputs = Table(["input", "unit", "low", "high", "move penalty"], rows)
+        return Report(
+            f"{title}, looking {task.horizon:g} ahead", [inputs, Table(["limit", "", "low", "high", ""], limits)]
+        )
 
     def _program(self, t: Any, y: Mapping[str, Any], previous: Any) -> Shooting:
         # Noise can push a reading below zero, and so past a pole of the kinetics.
@@ -197,10 +221,10 @@ def _step(controller: NMPC, state: NMPCState, t: Any, y: dict[str, Any]) -> tupl
     of_path, *others = program.row_groups(state.multipliers)
     multipliers = jnp.concatenate([group.ravel() for group in (_shifted(of_path, elapsed), *others)])
 
-    cold, others = ~state.warm & measured, candidates(fixed.stages.task, layout, _COLD_STARTS)
-    starts = jnp.concatenate([jnp.broadcast_to(jax.lax.stop_gradient(point), others[:1].shape), others])
-    options = {"multipliers": jax.lax.stop_gradient(jnp.where(cold, 0.0, multipliers)), "warm": ~cold}
-    solution = best_of(fixed, starts, ~cold, max_iterations=controller._max_iterations, **options)
+    cold, fresh = ~state.warm & measured, candidates(fixed.stages.task, layout, _COLD_STARTS)
+    starts = jnp.concatenate([jnp.broadcast_to(jax.lax.stop_gradient(point), fresh[:1].shape), fresh])
+    multipliers, most = jax.lax.stop_gradient(jnp.where(cold, 0.0, multipliers)), controller._max_iterations
+    solution = best_of(fixed, starts, ~cold, max_iterations=most, multipliers=multipliers, warm=~cold)
     solution = differentiable_solution(program, solution)
 
     outcomes = [solution.outcome == int(outcome) for outcome in ACTION_FOR_OUTCOME]
@@ -219,7 +243,6 @@ def _step(controller: NMPC, state: NMPCState, t: Any, y: dict[str, Any]) -> tupl
     # The multipliers of a plan that breaks a hard limit are its price, and no guide to the next plan.
     renewed = NMPCState(moves, t, jnp.where(feasible, solution.multipliers, 0.0), u, jnp.asarray(True))
     state = select(usable, renewed, state._replace(previous=u, warm=state.warm & ~measured))
-    info = NMPCInfo(
-        jnp.where(usable, solution.values.cost, jnp.nan), planned.named(moves[0]), solution.iterations, action
-    )
+    cost, units = jnp.where(usable, solution.values.cost, jnp.nan), tuple(controller.model.inputs.items())
+    info = NMPCInfo(cost, planned.named(moves[0]), solution.iterations, action, units)
     return planned.named(u), state, info

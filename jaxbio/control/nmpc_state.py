@@ -3,6 +3,7 @@
 import enum
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from ..core.result import Report, Result, Table
@@ -54,6 +55,7 @@ class NMPCInfo(Result):
     planned: dict[str, Any]
     iterations: Any
     _action: Any
+    _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
     @property
     def ok(self) -> Any:

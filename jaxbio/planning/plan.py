@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.errors import listed
 from ..core.profiles import Profile, Steps
 from ..core.result import Report, Result, Table
 from ..core.trajectory import Trajectory
@@ -90,7 +91,7 @@ class Optimum(Result):
 class Plan(Optimum):
     """The best inputs that were found, replayed with the accurate integrator.
 
-    - `cost`: the replay's, without the price of soft limits. It is NaN if no feasible plan was found.
+    - `cost`: the replay's, in the problem's unit and without the price of soft limits. It is NaN if no plan is feasible.
     - `inputs`, `x0`: ready for `simulate`. `trajectory` is the replay, and `decisions` the further numbers chosen.
     - `violations`: for each limit, the most by which the replay passes it, in the variable's unit.
     - `multipliers`: by how much the cost would fall if a limit were one unit wider. A final limit has one number, and
@@ -108,6 +109,9 @@ class Plan(Optimum):
     @property
     def message(self) -> str:
         run, verdict = self.trajectory, self._verdict()
+        if not np.ndim(self.ok) and self._outcome == int(Outcome.NOT_FINITE):
+            zero = listed(name for name, value in self.x0.items() if value == 0)
+            verdict += f" Zero in x0: {zero}. Look for a division by it." * bool(zero)
         return f"{verdict} {run.message}" if not np.all(run.ok) or run.negative else verdict
 
     def _report(self) -> Report:

@@ -19,6 +19,6 @@ def _planned_moves(info: NMPCInfo, *, names: Sequence[str] | None = None) -> Fig
             edges = sample + np.arange(len(moves) + 1)
             panel.stairs(moves, edges, baseline=None, color=GREY, linewidth=0.7, alpha=0.6, label="planned")
         panel.stairs(plans[:, 0], baseline=None, color=COLOURS[0], linewidth=2.0, label="first move")
-        panel.set(xlabel="sample", ylabel=label(name))
+        panel.set(xlabel="sample", ylabel=label(name, dict(info._units)[name]))
     add_legend(figure)
     return figure

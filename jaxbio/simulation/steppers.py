@@ -150,8 +150,8 @@ def _rodas5p_apart(rate: Rate, t: Any, h: Any, y: tuple) -> tuple[Any, Any, jax.
 
     def column(index: int) -> list[Any]:
         def varied(value: Any) -> Any:
-            time, *vector = (*point[:index], value, *point[index + 1 :])
-            return rate(time, tuple(vector))
+            moved = (*point[:index], value, *point[index + 1 :])
+            return rate(moved[0], moved[1:])
 
         return [_finite(slope) for slope in jax.jvp(varied, (point[index],), (jnp.ones_like(point[index]),))[1]]
 
