@@ -91,7 +91,7 @@ class Optimum(Result):
 class Plan(Optimum):
     """The best inputs that were found, replayed with the accurate integrator.
 
-    - `cost`: the replay's, in the problem's unit and without the price of soft limits. It is NaN if no plan is feasible.
+    - `cost`: the replay's, in the problem's unit and without the price of soft limits. NaN if no plan is feasible.
     - `inputs`, `x0`: ready for `simulate`. `trajectory` is the replay, and `decisions` the further numbers chosen.
     - `violations`: for each limit, the most by which the replay passes it, in the variable's unit.
     - `multipliers`: by how much the cost would fall if a limit were one unit wider. A final limit has one number, and
