@@ -64,8 +64,25 @@ def perturbed(n: int) -> list[jb.Model]:
     return [MODEL.replace(**{k: v * f for (k, v), f in zip(MODEL.params.items(), row, strict=True)}) for row in factors]
 
 
-def metrics(runs: jb.CampaignRuns, each: int) -> dict[str, np.ndarray]:
-    """The paper's three, from every `each` batches. The spread has a value an iteration, the others one a replicate."""
+def forty_iterations(setting: str, method: str, n: int | None = None) -> jb.CampaignRuns:
+    """The paper's own experiment, which is too long for `run`: `n` noisy replicates, or one without noise.
+
+    `setting` is "published", "stable" or "floored", and `method` is "two_step", "local" or "extended".
+    """
+    fitting: dict[str, Any] = {"relative": setting != "published", "shift": False, **STABLE}
+    correcting = {"carry": setting == "published", "truncation_floor": 0.05 * (setting == "floored"), **fitting}
+    scheme: Any = jb.TwoStep(**fitting)
+    if method != "two_step":
+        scheme = jb.GradientCorrection(step={"S": 0.02}, extended=method == "extended", **correcting)
+    start = jb.Campaign(MODEL, PROBLEM, PLANT.x0, scheme=scheme, free=PAPER_PARAMETERS, first=FIRST, integrator=COARSE)
+    return simulated(PLANT, [start] * (n or 1), 40 * SCHEMES[method][1], **({} if n else dict.fromkeys(NOISE)))
+
+
+def metrics(runs: jb.CampaignRuns, each: int, late: int = 3) -> dict[str, np.ndarray]:
+    """The paper's three, from every `each` batches. The spread has a value an iteration, the others one a replicate.
+
+    The error of the cost is a mean over the `late` last iterations.
+    """
     truth = exact(PLANT)
     best, s0 = truth.best.decisions, runs.best.decisions["S"][:, each - 1 :: each]
     recipes = [{**best, "S": best["S"] + step} for step in np.linspace(-10.0, 10.0, 11)]
@@ -74,7 +91,7 @@ def metrics(runs: jb.CampaignRuns, each: int) -> dict[str, np.ndarray]:
         return np.array([proposal.cost for proposal in campaign.predict(recipes)]) / VOLUME
 
     true = titres(truth)
-    errors = [[np.sum((titres(late) - true) ** 2) for late in history[::-each][:3]] for history in runs.campaigns]
+    errors = [[np.sum((titres(one) - true) ** 2) for one in history[::-each][:late]] for history in runs.campaigns]
     return {
         "iae": np.abs(s0 - best["S"]).sum(axis=1),
         "spread": s0[:, s0.shape[1] // 2 :].std(axis=0, ddof=1),
@@ -103,7 +120,8 @@ def run(quick: bool = False) -> Study:
     figures, scores = {}, {}
     for name, (scheme, each) in SCHEMES.items():
         runs, iterations = simulated(PLANT, [campaign(scheme)] * n, BATCHES), BATCHES // each
-        scores[name], figures[name] = metrics(runs, each), jb.plot(runs, names=["cost", "S", "F"], optimum=best.cost)
+        names = ["cost", "S", "F"] if name == "default" else ["cost", "S"]
+        scores[name], figures[name] = metrics(runs, each), jb.plot(runs, names=names, optimum=best.cost)
         rows += _yield_rows(name, runs, best.cost)
         for metric, values in scores[name].items():
             note = f"s.d. {values.std(ddof=1):.2g}, median {np.median(values):.3g}; {iterations} iterations"

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbio as jb
+from jaxbio.adaptation.costates import costates_of
 from jaxbio.adaptation.for_optimization import costate_weights
 from jaxbio.studies import diketene as study
 from jaxbio.studies.diketene import READINGS, SAMPLES, X0, Reactor, Reading, modified, standard
@@ -56,6 +57,15 @@ def test_limits_under_mismatch(scheme, k1, k2, byproduct, score):
     assert study.adjoined(runs, 0.9158)[0, -1] == pytest.approx(score, abs=1e-4)
 
 
+def test_weights_from_the_costate_in_place_of_its_rate_end_inside_the_limit(monkeypatch):
+    def swapped(*arguments):
+        costates, rates, of_states = costates_of(*arguments)
+        return rates, costates, of_states
+
+    monkeypatch.setattr("jaxbio.adaptation.for_optimization.costates_of", swapped)
+    test_limits_under_mismatch(modified(), 0.13436, 0.82212, 0.1411, 0.46464)
+
+
 @pytest.mark.parametrize("name", ["standard", "modified"])
 def test_one_fit_recovers_the_constants_without_mismatch(name):
     first = study.campaigns(READINGS[name], mismatch=False).campaigns[0][0]
@@ -77,4 +87,6 @@ def test_table_2():
     for name, values in table.items():
         for (cell, tolerance), value in zip(cells.items(), values, strict=True):
             assert computed[f"{name}_{cell}"] == pytest.approx(value, abs=tolerance), (name, cell)
+    noisy = [computed[f"printed_modified_{cell}_noisy"] for cell in ("exact", "mismatch")]
+    assert noisy == pytest.approx([0.3635, 0.3424], abs=0.002)
     assert computed["free_optimum"] == pytest.approx(0.473495, abs=5e-5)

@@ -24,7 +24,9 @@ def test_schemes_that_measure_slopes_reach_the_plants_optimum(name, case):
 
 @pytest.mark.parametrize("case", OPTIMA)
 def test_two_step_loses_more_than_5_percent(case):
-    assert 0.8 < -study.noise_free(case, "two_step").best.cost[0, -1] / OPTIMA[case][2] < 0.95
+    runs = study.noise_free(case, "two_step")
+    ends_at(runs, *((5.2656, 86.259, 65.533) if case == "C" else (5.7448, 100.0, 174.227)))
+    assert -runs.best.cost[0, -1] / OPTIMA[case][2] < 0.95
 
 
 def test_the_published_loop_misses_a_constrained_optimum():
@@ -34,7 +36,7 @@ def test_the_published_loop_misses_a_constrained_optimum():
 @pytest.mark.slow
 @pytest.mark.parametrize(("case", "median", "worst"), [("U", 99.5, 99), ("C", 98.5, 97)])
 def test_the_default_under_noise(case, median, worst):
-    runs = study.noisy_default(case, 10)
+    runs = study.noisy_default(case, 20)
     percent = -100 * runs.best.cost[:, -1] / OPTIMA[case][2]
     assert np.median(percent) >= median and percent.min() >= worst
     assert study.excess(case, runs.batches.margins).max() <= 0.02
