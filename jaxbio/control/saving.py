@@ -1,5 +1,6 @@
 """Saving the state of any controller or observer, so that a run survives a restart."""
 
+import json
 import os
 from typing import Any
 
@@ -30,6 +31,23 @@ def _arrays(state: Any, what: str) -> dict[str, np.ndarray]:
         if arrays[name].dtype.kind not in "biuf":
             raise JaxbioError(f"{what} must hold only numbers and arrays, but {name or 'it'} is {leaf!r}.")
     return arrays
+
+
+def _parsed(values: Any, like: np.ndarray, name: str) -> np.ndarray:
+    """NumPy alone would read null as NaN, any text as true, and 0.5 as the whole number 0."""
+
+    def fits(value: Any) -> bool:
+        if like.dtype.kind == "f":
+            return type(value) in (int, float) or value in ("nan", "inf", "-inf")
+        if like.dtype.kind == "b":
+            return type(value) is bool
+        return type(value) is int and np.iinfo(like.dtype).min <= value <= np.iinfo(like.dtype).max
+
+    if not isinstance(values, list) or len(values) != like.size:
+        raise ValueError(f"{name!r} does not hold a list of {like.size} values")
+    if wrong := [value for value in values if not fits(value)]:
+        raise ValueError(f"{name!r} holds {json.dumps(wrong[0])}, which is no {like.dtype}")
+    return np.array(values, dtype=like.dtype).reshape(like.shape)
 
 
 def save_state(path: str | os.PathLike[str], state: Any) -> None:
@@ -66,9 +84,7 @@ def load_state(path: str | os.PathLike[str], like: Any) -> Any:
             if tuple(entry["shape"]) != expected.shape or np.dtype(entry["dtype"]).kind != expected.dtype.kind:
                 found = f"{entry['dtype']}{entry['shape']}"
                 raise refuse(f"{name!r} is {found} there and {expected.dtype}{list(expected.shape)} here")
-            if None in entry["values"]:
-                raise ValueError(f"{name!r} holds null")
-            array: Any = np.array(entry["values"], dtype=expected.dtype).reshape(expected.shape)
+            array: Any = _parsed(entry["values"], expected, name)
             leaves.append(jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf)) if _is_key(leaf) else array)
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 

@@ -20,6 +20,23 @@ def test_the_first_format_still_loads():
     assert pi().step(state, 1.0, {"S": 1.0})[0]["F"] == 2.5
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_was_saved_again_on_windows_loads(tmp_path, encoding):
+    (tmp_path / "state.json").write_text(SAMPLE.read_text(), encoding=encoding, newline="\r\n")
+    assert jb.load_state(tmp_path / "state.json", pi().init({})).integrals["F"] == 0.25
+
+
+@pytest.mark.parametrize(("state", "wrong"), [(np.int32(7), 7.5), (np.int32(7), 2**40), (True, "false")])
+def test_a_count_or_a_flag_is_never_coerced(tmp_path, state, wrong):
+    path = tmp_path / "state.json"
+    jb.save_state(path, {"a": state})
+    document = json.loads(path.read_text())
+    document["arrays"]["a"]["values"] = [wrong]
+    path.write_text(json.dumps(document))
+    with pytest.raises(jb.JaxbioError, match="damaged: 'a' holds"):
+        jb.load_state(path, {"a": state})
+
+
 def test_any_pytree_of_numbers_comes_back_to_the_last_digit(tmp_path):
     def state(seed):
         values = np.append(np.random.default_rng(seed).normal(size=3), [np.nan, -np.inf])
@@ -50,8 +67,9 @@ def test_the_state_of_another_controller_is_refused(tmp_path):
     [
         (lambda text: text[:60], "not valid JSON"),
         (lambda text: json.dumps({**json.loads(text), "version": 2}), "Upgrade jaxbio"),
-        (lambda text: text.replace("0.25", "0.25, 1.0"), "damaged"),
-        (lambda text: text.replace("0.25", "null"), "damaged"),
+        (lambda text: text.replace("0.25", "0.25, 1.0"), "damaged: 'integrals/F' does not hold a list of 1"),
+        (lambda text: text.replace("0.25", "null"), "damaged: 'integrals/F' holds null"),
+        (lambda text: text.replace("0.25", "true"), "damaged: 'integrals/F' holds true"),
     ],
 )
 def test_a_damaged_file_is_named(tmp_path, spoil, message):
