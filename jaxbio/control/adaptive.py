@@ -1,6 +1,6 @@
 """`AdaptiveMPC`: economic model predictive control that corrects its model while it runs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -40,19 +40,25 @@ def _amplitudes(dither: Any, planned: Box, needed: bool) -> Any:
     )
 
 
+def _readings(given: Mapping[str, Any], names: Sequence[str], what: str) -> dict[str, Any]:
+    return {name: reading(given.get(name), f"{what}[{name!r}]") for name in names}
+
+
 class AdaptiveMPC(Controller):
     """At each sample: adapt the model to the recent measurements, plan with it as `NMPC` does, and add a dither.
 
+    - `dt`: the time between two samples, in the model's unit of time.
     - `adaptation`: `FittedDiscrepancy()`, `EstimationOnly()`, `GradientMatching()`, or None to learn nothing.
-    - `dither`: the amplitude of a square wave on each input. That of the first changes sign at every sample, that of
-      the second at every other, then every fourth. The plan leaves room for it within the bounds and any `rate_limit`.
-      By default it is 2% of the input's range if the adaptation needs one, and else zero.
+    - `dither`: the amplitude of a square wave on each input, in its unit; one number or a dict. That of the first
+      changes sign at every sample, that of the second at every other, then every fourth. The plan leaves room for it
+      within the bounds and any `rate_limit`. By default it is 2% of the input's range if the adaptation needs one.
     - `first`: the inputs of the first sample, in place of a plan that is made before anything is learnt.
     - `integrator`: for the fits and the plans. By default it is only as accurate as each needs.
     - `options`: `moves`, `move_penalty`, `rate_limit`, `u0`, `end`, `checks` and `max_iterations`, as for `NMPC`.
 
     `step` needs every state in `y`, with NaN for a lost one. Outputs in `y` are fitted as well. A simulation
-    starts from zero where a concentration reads below it, unless the model lists it in `signed_states`.
+    starts from zero where a concentration reads below it, unless the model lists it in `signed_states`. For a state
+    that is never measured, write `jb.Observed(observer, controller)`.
     """
 
     planner: Planner
@@ -98,6 +104,7 @@ class AdaptiveMPC(Controller):
 
     @property  # type: ignore[misc]
     def dt(self) -> float:  # type: ignore[override]
+        """The time between two samples, in the model's unit of time."""
         return self.planner.dt
 
     @property
@@ -107,28 +114,49 @@ class AdaptiveMPC(Controller):
 
     @property
     def problem(self) -> Any:
+        """The problem as it is planned, with bounds that leave room for the dither."""
         return self.planner.problem
 
     def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> AdaptiveState:
+        """The state before the first sample, at `t0`. `x0` has a number for each state, in the model's units."""
         x0 = {name: x0[name] for name in self.model.states if name in x0} if isinstance(x0, Mapping) else x0
         return _first_state(self, equations.initial_state(self.model, x0), floats(t0, "t0", ndim=0))
 
     def step(
         self, state: AdaptiveState, t: Any, y: Mapping[str, Any]
     ) -> tuple[dict[str, Any], AdaptiveState, AdaptiveInfo]:
+        """The inputs to hold for `dt`, the next state, and an `AdaptiveInfo`.
+
+        `t` is in the model's unit of time. `y` has one number for each state and each disturbance without a forecast,
+        and may have outputs. Readings and inputs are in the units that the model declares.
+        """
+        return self._observed_step(state, t, y, {}, {})
+
+    def _observed_step(
+        self, state: AdaptiveState, t: Any, y: Mapping[str, Any], estimated: Mapping[str, Any], taken: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], AdaptiveState, AdaptiveInfo]:
+        """Fit the readings `y`, of which some were `taken` earlier, and plan from what an observer has `estimated`."""
         if not isinstance(state, AdaptiveState) or not isinstance(y, Mapping):
             raise JaxbioError("Call step(state, t, y) with the state from init or step, and a dict of measurements.")
-        if missing := [name for name in (*self.model.states, *self.planner._held) if name not in y]:
+        known = {**y, **estimated}
+        if missing := [name for name in (*self.model.states, *self.planner._held) if name not in known]:
             raise JaxbioError(
                 f"AdaptiveMPC needs {listed(missing)} in y. Pass NaN for a lost measurement, and estimate a state that "
-                "is never measured with an observer."
+                "is never measured with an observer: jb.Observed(observer, controller)."
             )
         t = floats(t, "t", ndim=0)
         if not is_traced(t, state) and t < (last := np.asarray(state.window.ts)[-1]):
             raise JaxbioError(f"t = {t:g} is before the last step, at {last:g}. Keep one clock, or call init again.")
         supplied = () if self.adaptation is None else self.adaptation.supplied(self.model, self.problem, y)
-        names = (*equations.observed_names(self.model), *self.planner._held, *supplied)
-        u, state, info = _step(self, state, t, {name: reading(y.get(name), f"y[{name!r}]") for name in names})
+        observed = equations.observed_names(self.model)
+        u, state, info = _step(
+            self,
+            state,
+            t,
+            _readings(known, (*observed, *self.planner._held, *supplied), "y"),
+            _readings(y, observed, "y"),
+            _readings(taken, observed, "taken"),
+        )
         if (
             not is_transformed()
             and not is_traced(info)
@@ -137,15 +165,19 @@ class AdaptiveMPC(Controller):
             warn(f"At t = {float(t):g}: {info.message}")
         return u, state, info
 
-    def learned(self, state: AdaptiveState) -> Learned:
-        """The adapted model, its parameters and any fitted terms. Print it."""
-        if not isinstance(state, AdaptiveState):
-            raise JaxbioError("learned takes the state of an AdaptiveMPC, such as loop.state after a closed loop.")
-        return _learned(self, state)
+    def learned(self, state: Any) -> Learned:
+        """The adapted model, its parameters and any fitted terms. Print it.
 
-    def held_move(self, state: AdaptiveState) -> dict[str, Any]:
-        """The inputs that the last plan holds to its end. Slopes that are supplied from outside are taken there."""
-        return self.problem.planned.named(state.plan.moves[0, -1])
+        `state` is this controller's, or that of an `Observed` around it.
+        """
+        return _learned(self, _own(state, "learned"))
+
+    def held_move(self, state: Any) -> dict[str, Any]:
+        """The value that the last plan holds each input at to its end, in the input's unit.
+
+        Slopes that are supplied from outside are taken there. `state` is as for `learned`.
+        """
+        return self.problem.planned.named(_own(state, "held_move").plan.moves[0, -1])
 
     def _evidence(self, plan: Any, window: Window, y: dict[str, Any]) -> Evidence:
         planner = self.planner
@@ -154,6 +186,13 @@ class AdaptiveMPC(Controller):
 
     def _belief(self, memory: Any) -> Belief:
         return Belief(self.model, {}) if self.adaptation is None else self.adaptation.belief(self.model, memory)
+
+
+def _own(state: Any, method: str) -> AdaptiveState:
+    state = getattr(state, "controller", state)
+    if not isinstance(state, AdaptiveState):
+        raise JaxbioError(f"{method} takes the state of an AdaptiveMPC, such as loop.state after a closed loop.")
+    return state
 
 
 @compiled
@@ -168,19 +207,24 @@ def _first_state(controller: AdaptiveMPC, x0: dict[str, Any], t0: Any) -> Adapti
 
 
 @compiled
-def _step(controller: AdaptiveMPC, state: AdaptiveState, t: Any, y: dict[str, Any]) -> Any:
+def _step(controller: AdaptiveMPC, state: AdaptiveState, t: Any, y: Any, sensed: Any, taken: Any) -> Any:
     model, planner, planned = controller.model, controller.planner, controller.problem.planned
     # An output may depend on the inputs, so it is of no use until they are known.
     known = jnp.isfinite(sum(state.held.values()))
-    usable = {name: value if name in model.states else jnp.where(known, value, jnp.nan) for name, value in y.items()}
-    window, source = state.window.appended(t, state.held, usable)
+    estimated, sensed = (
+        {name: values[name] if name in model.states else jnp.where(known, values[name], jnp.nan) for name in sensed}
+        for values in (y, sensed)
+    )
+    prompt = {name: jnp.where(jnp.isnan(taken[name]), value, jnp.nan) for name, value in sensed.items()}
+    window, source = state.window.appended(t, state.held, prompt, estimated)
+    window = window.with_late(sensed, taken)
     memory = None
     diagnostics: dict[str, Any] = {"ok": jnp.asarray(True)}
     if controller.adaptation is not None:
         evidence = controller._evidence(state.plan, window, y)
         memory, diagnostics = controller.adaptation.update(evidence, state.memory, source)
     belief = controller._belief(memory)
-    moves, plan, info = planner.adapted(belief.model, belief.correction).step(state.plan, t, y)
+    moves, plan, info = planner.adapted(belief.model, belief.correction).persistent_step(state.plan, t, y)
 
     signs = 1 - 2 * (state.samples // 2 ** np.arange(len(planned)) % 2)
     u = jnp.stack([moves[name] for name in planned.names]) + signs * controller.dither

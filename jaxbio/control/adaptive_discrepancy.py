@@ -14,10 +14,11 @@ from ..core import parameters
 from ..core.arrays import count, positive, select
 from ..core.errors import JaxbioError
 from ..core.model import Model
+from ..estimation.observers.system import INITIAL_DOUBT
 from ..planning.task import Task
 from ..solvers.least_squares import least_squares
 from .adaptive_scheme import FIT_TOLERANCE, Adaptation, Adjustable, Belief, by_column, or_default
-from .adaptive_sizes import typical_sizes
+from .adaptive_sizes import noise_floors, typical_sizes
 from .adaptive_window import Evidence
 
 _RELATIVE_SIGMA = 0.03
@@ -47,7 +48,7 @@ class FittedDiscrepancy(Adaptation):
     - `rates`: the states whose balances get terms; all by default.
     - `free`, `bounds`, `max_iterations`: as for `EstimationOnly`. `free=[]` fits the terms alone.
     - `sigma`, `relative_sigma`: the noise of a reading is `sigma`, in its own unit, plus `relative_sigma` times its
-      size. Each is one number or a dict. The defaults are 0.1% of the variable's mean size, and 3%.
+      size. Each is one number or a dict. By default `relative_sigma` is 3%, and `sigma` is found from the residuals.
     - `term_spread`: the expected size of a term, as a fraction of the largest term that the model has in that balance.
     - `spread`: the expected error of a parameter, as the standard deviation of its logarithm.
     """
@@ -118,13 +119,19 @@ class FittedDiscrepancy(Adaptation):
         rate_sizes = self._term_spread * turnovers
         memory = memory._replace(function_sizes=function_sizes, rate_sizes=rate_sizes)
         widths, nominal = _LARGE * self._form.widths(function_sizes, rate_sizes), adjustable.nominal(evidence.model)
-        least, relative = or_default(self._sigma, 1e-3 * sizes), or_default(self._relative, _RELATIVE_SIGMA)
-        sigma = relative[None, :] * jnp.abs(jnp.nan_to_num(measured)) + least[None, :]
+        proportional = or_default(self._relative, _RELATIVE_SIGMA)[None, :] * jnp.abs(jnp.nan_to_num(measured))
+        fitted = evidence.observed(self._model(evidence.model, memory), memory.course)
+        least = or_default(self._sigma, noise_floors(evidence, fitted, proportional, sizes, _OUTLIER))
+        sigma = proportional + least[None, :]
         # The first states are fitted too. At the first sample its reading is a better guess than what `init` was told.
         guess = jnp.where(evidence.window.last == 0, or_default(evidence.states[0], memory.course[0]), memory.course[0])
         guess = jnp.maximum(guess, evidence.floors)
         unit = jnp.abs(guess) + 0.01 * sizes[: len(guess)]
         cuts = np.cumsum([len(nominal), len(widths)])
+        # Where the first row has no reading, what was believed then takes its place, with the doubt of a guess.
+        believed = or_default(evidence.states[0], guess)
+        doubt = INITIAL_DOUBT * (jnp.abs(believed) + sizes[: len(guess)])
+        doubt = jnp.where(jnp.isfinite(measured[0, : len(guess)]), jnp.inf, doubt)
 
         def found(point: jax.Array) -> Terms:
             return memory._replace(theta=adjustable.theta(point[: cuts[0]]), weights=widths * point[cuts[0] : cuts[1]])
@@ -133,7 +140,7 @@ class FittedDiscrepancy(Adaptation):
             of_theta, of_terms, start = jnp.split(point, cuts)
             table = evidence.simulated(self._model(evidence.model, found(point)), start * unit)
             priors = (of_theta - adjustable.point(nominal)) / self._spread, _LARGE * of_terms
-            return jnp.concatenate([evidence.misfit(table, sigma), *priors])
+            return jnp.concatenate([evidence.misfit(table, sigma), *priors, (start * unit - believed) / doubt])
 
         scaled, free = memory.weights / jnp.where(widths > 0, widths, jnp.inf), jnp.full(len(widths), jnp.inf)
         solution = least_squares(
@@ -143,12 +150,12 @@ class FittedDiscrepancy(Adaptation):
             jnp.concatenate([adjustable.box[0], -free, evidence.floors]),
             jnp.concatenate([adjustable.box[1], free, jnp.full(len(guess), jnp.inf)]),
             loss="soft_l1",
-            threshold=np.append(np.full(measured.size, _OUTLIER), np.full(cuts[1], np.inf)),
+            threshold=np.append(np.full(measured.size, _OUTLIER), np.full(cuts[1] + len(guess), np.inf)),
             max_iterations=self._max_iterations,
             tolerance=FIT_TOLERANCE,
         )
         diagnostics, start = evidence.summary(solution), solution.point[cuts[1] :] * unit
-        course = evidence.course(solution.residuals, sigma, memory.course.at[0].set(start))
+        course = evidence.course(self._model(evidence.model, found(solution.point)), start)
         curvature = solution.jacobian.T @ solution.jacobian + 1e-9 * jnp.eye(len(solution.point))
         spread = jnp.sqrt(jnp.diag(jnp.linalg.inv(curvature)))[cuts[0] : cuts[1]]
         # A fit that is worse than the stated noise widens the errors. A better one is no proof of less noise.

@@ -28,9 +28,11 @@ class Fitted(NamedTuple):
 class EstimationOnly(Adaptation):
     """At each sample, fit the `free` parameters to the last `window` intervals, starting from their first reading.
 
+    - `window`: in samples, each `dt` long.
     - `free`: every `jb.param` by default. Each stays within a factor of 10 of its first value and within its declared
-      bounds, unless `bounds` gives it others.
-    - `sigma`: what the residuals are divided by, as one number or a dict; by default each variable's mean size.
+      bounds, unless `bounds` gives it another (low, high), in its own unit.
+    - `sigma`: what the residuals are divided by, in the variables' units, as one number or a dict. By default it is
+      each variable's mean size.
     - `restraint`: a parameter changes by a factor of e in one sample only if that lowers the sum of squares by this
       many residual variances. With 0, those that the window does not determine follow the noise to their bounds.
     - `max_iterations`: for one sample. The next sample carries the search on.
@@ -96,7 +98,7 @@ class EstimationOnly(Adaptation):
             tolerance=FIT_TOLERANCE,
         )
         theta, ok = adjustable.theta(solution.point), jnp.isfinite(solution.cost)
-        found = Fitted(theta, evidence.course(solution.residuals, sigma, memory.course))
+        found = Fitted(theta, evidence.course(adjustable.applied(evidence.model, theta), start))
         nominal = memory._replace(theta=adjustable.nominal(evidence.model))
         return select(ok, found, nominal), evidence.summary(solution)
 

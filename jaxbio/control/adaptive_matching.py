@@ -133,7 +133,7 @@ class GradientMatching(Adaptation):
             slopes = given.reshape(len(self._weights), -1).T * evidence.task.planned.frame()[1][:, None]
             slopes = jnp.where(jnp.all(jnp.isfinite(evidence.states[evidence.window.last])), slopes, jnp.nan)
         else:
-            # An output that is not measured follows from the measured states.
+            # What is not measured follows from the measured or estimated states.
             table = or_default(evidence.measured, evidence.observed(evidence.model, evidence.states))
             recent = np.arange(self.window) >= evidence.window.last - self._slope_window
             slopes = jnp.where(recent[:, None], transient_slopes(evidence, table), jnp.nan)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..planning.limits import Limits
 from ..planning.problem import Problem
 from ..planning.shooting import Shooting
 from .nmpc import NMPC
+from .nmpc_state import Action, NMPCState
 
 
 class _Corrected(eqx.Module):
@@ -50,6 +52,19 @@ class Planner(NMPC):
         program = super()._program(t, y, previous)
         fractions = jnp.asarray(program.stages.fractions).at[-1].set(1.0)
         return dataclasses.replace(program, stages=dataclasses.replace(program.stages, fractions=fractions))
+
+    def persistent_step(self, state: NMPCState, t: Any, y: Mapping[str, Any]) -> Any:
+        """`step`, and at once a second from cold starts if that fails: a changed model may not survive the old plan."""
+
+        def attempt(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            return carry[0] + 1, self.step(state._replace(warm=state.warm & (carry[0] == 0)), t, y)
+
+        def wanted(carry: tuple[Any, Any]) -> Any:
+            tries, (_, _, info) = carry
+            return (tries == 0) | ((tries == 1) & state.warm & (info._action == int(Action.SOLVE_FAILED)))
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, (jnp.int32(0), None))[1])
+        return jax.lax.while_loop(wanted, attempt, (jnp.int32(0), blank))[1]
 
     def narrowed(self, dither: Any) -> "Planner":
         """With room for a square wave of these amplitudes, within the bounds and the rate limits."""

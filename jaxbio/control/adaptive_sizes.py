@@ -8,10 +8,12 @@ import numpy as np
 
 from ..adaptation.discrepancy_forms import Form
 from ..estimation.observers.turnover import turnover
+from ..solvers.losses import loss_and_weight
 from .adaptive_scheme import or_default
 from .adaptive_window import Evidence, column_means
 
 _FORECAST_POINTS = 16
+_FLOORS = np.geomspace(1e-3, 1.0, 25)  # as fractions of a variable's mean size
 
 
 def typical_sizes(evidence: Evidence, form: Form, course: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -46,5 +48,27 @@ def typical_sizes(evidence: Evidence, form: Form, course: jax.Array) -> tuple[ja
     # A balance that is empty in the model must still be able to explain how far its state has moved.
     moved = (jnp.max(states, axis=0) - jnp.min(states, axis=0)) / jnp.where(span > 0, span, jnp.inf)
     turnovers = jnp.maximum(mean(turnovers), moved)[np.array([names.index(name) for name in form.rates])]
-    sizes = mean(jnp.abs(jnp.vstack([evidence.measured, forecast])))
+    sizes = mean(jnp.abs(jnp.vstack([evidence.estimated, forecast])))
     return jnp.where(sizes > 0, sizes, 1.0), jnp.sqrt(mean(squares)), turnovers
+
+
+def noise_floors(evidence: Evidence, fitted: Any, proportional: Any, sizes: Any, outlier: float) -> jax.Array:
+    """For each column, the noise beyond the `proportional` part that best explains the residuals of the last fit.
+
+    With too low a floor, the fit chases the noise of readings near zero, and invents terms to do so. Each residual
+    counts less the one before it, since an error of the model changes slowly and is no noise. The result is the mean
+    of the floor's logarithm, under the fit's own loss and a prior that favours a low one.
+    """
+    residuals, rows = fitted - evidence.measured, np.arange(len(fitted))[:, None]
+    read = jnp.isfinite(residuals) & (rows < evidence.window.last)
+    earlier = jnp.vstack([jnp.full_like(read[:1], -1, int), jax.lax.cummax(jnp.where(read, rows, -1))[:-1]])
+    used, columns = read & (earlier >= 0), np.arange(fitted.shape[1])[None, :]
+    changes = jnp.where(used, residuals - residuals[earlier, columns], 0.0)
+
+    def surprise(floor: Any) -> jax.Array:
+        sigma = proportional + floor * sizes[None, :]
+        sigma = jnp.hypot(sigma, sigma[earlier, columns])
+        losses, _ = loss_and_weight("soft_l1", changes / sigma, outlier)
+        return jnp.sum(jnp.where(used, jnp.log(sigma) + losses / 2, 0.0), axis=0) + jnp.log(floor)
+
+    return sizes * jnp.exp(np.log(_FLOORS) @ jax.nn.softmax(-jax.vmap(surprise)(_FLOORS), axis=0))

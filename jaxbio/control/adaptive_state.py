@@ -30,6 +30,9 @@ class AdaptiveInfo(Result):
 
     `adaptation` holds the `misfit` of the fit, its `iterations` and whether it `converged`. Gradient matching adds
     `truncation`, `slope_error_before`, `slope_error_after`, `slopes_used` and the `correction`.
+
+    Values have the units of the model, and `terms` are as in `Learned`. In the diagnostics of a closed loop each has a
+    first axis over the samples, whose times are `t`.
     """
 
     t: Any
@@ -42,10 +45,12 @@ class AdaptiveInfo(Result):
 
     @property
     def ok(self) -> Any:
+        """Whether the adaptation and the plan both succeeded. It has the shape of `t`."""
         return self.plan.ok & self.adaptation["ok"]
 
     @property
     def message(self) -> str:
+        """What happened and, if something went wrong, what to do about it."""
         failed = ~np.asarray(self.adaptation["ok"])
         if not failed.any():
             return self.plan.message
@@ -57,14 +62,18 @@ class AdaptiveInfo(Result):
     def _report(self) -> Report:
         rows = [["predicted cost", self.plan.cost], *self.params.items()]
         rows += [[name, value] for name, value in self.adaptation.items() if not isinstance(value, dict)]
-        return Report("Adaptive MPC", [Table(["", "value"], rows), self.message])
+        last = (-1,) * np.ndim(self.t)
+        table = Table(["", "value"], [[name, np.asarray(value)[last]] for name, value in rows])
+        return Report(f"Adaptive MPC at t = {np.asarray(self.t)[last]:g} {self._time_unit}", [table, self.message])
 
 
 class Learned(Result):
     """What an `AdaptiveMPC` has learnt. `model` is the one that it plans with, ready to simulate or optimise.
 
     `terms["P"]["X"]` is the coefficient of X in what is added to dP/dt, and `stderr["P"]["X"]` its standard error. For
-    a network the terms are its slopes at the typical state, and `stderr` is None. `correction` is matching's C.
+    a network the terms are its slopes at the typical state, and `stderr` is None. Each is one number, in the unit of
+    the rate over that of X. `params` are in their declared units, and `correction`, which is gradient matching's C at
+    the last sample, in those of the states and outputs. `samples` counts the steps so far.
     """
 
     model: Model
@@ -90,6 +99,7 @@ class Learned(Result):
 
     @property
     def message(self) -> str:
+        """Why the last adaptation failed, or else how far to trust it."""
         if not np.all(self.ok):
             return "The last adaptation failed, since the model could not be simulated over the window."
         return "Values that one run does not determine can offset each other. Confirm a finding with jb.fit."

@@ -23,29 +23,53 @@ class Window(NamedTuple):
     """A row for each sample, up to the row `last`. Later rows repeat its time and have no readings.
 
     `inputs` were held over the interval that ends at the row; before the first sample they may be unknown, and NaN.
+    `estimates` are an observer's, or else the readings again. They start simulations, but are never fitted.
     """
 
     ts: Any
     inputs: dict[str, Any]
     readings: dict[str, Any]
+    estimates: dict[str, Any]
     last: Any
 
     @classmethod
     def empty(cls, intervals: int, t0: Any, inputs: Any, observed: Any) -> "Window":
         unknown = jnp.full(intervals + 1, jnp.nan, dtype=float)
         ts = jnp.full(intervals + 1, t0, dtype=float)
-        return cls(ts, dict.fromkeys(inputs, unknown), dict.fromkeys(observed, unknown), jnp.int32(-1))
+        held, readings, estimates = (dict.fromkeys(names, unknown) for names in (inputs, observed, observed))
+        return cls(ts, held, readings, estimates, jnp.int32(-1))
 
-    def appended(self, t: Any, held: Mapping[str, Any], y: Mapping[str, Any]) -> tuple["Window", jax.Array]:
+    def appended(
+        self, t: Any, held: Mapping[str, Any], y: Mapping[str, Any], estimated: Mapping[str, Any]
+    ) -> tuple["Window", jax.Array]:
         """The window with one more sample, and for each of its rows the old row that it continues."""
         rows, full = jnp.arange(len(self.ts)), self.last == len(self.ts) - 1
         last, source = jnp.where(full, self.last, self.last + 1), jnp.clip(rows + full, 0, jnp.maximum(self.last, 0))
         inputs = {name: jnp.where(rows < last, old[source], held[name]) for name, old in self.inputs.items()}
-        readings = {
-            name: jnp.where(rows < last, old[source], jnp.where(rows == last, y[name], jnp.nan))
-            for name, old in self.readings.items()
-        }
-        return Window(jnp.where(rows < last, self.ts[source], t), inputs, readings, last), source
+        readings, estimates = (
+            {
+                name: jnp.where(rows < last, old[source], jnp.where(rows == last, new[name], jnp.nan))
+                for name, old in columns.items()
+            }
+            for columns, new in ((self.readings, y), (self.estimates, estimated))
+        )
+        return Window(jnp.where(rows < last, self.ts[source], t), inputs, readings, estimates, last), source
+
+    def with_late(self, y: Mapping[str, Any], taken: Mapping[str, Any]) -> "Window":
+        """With each value of `y` that was `taken` within the window at the nearest row.
+
+        The value is carried to the row's time along the estimates.
+        """
+        rows = jnp.arange(len(self.ts))
+
+        def placed(name: str) -> jax.Array:
+            time, course = taken[name], self.estimates[name][jnp.minimum(rows, self.last)]
+            row = jnp.argmin(jnp.abs(self.ts - time))
+            value = y[name] + course[row] - jnp.interp(time, self.ts, course)
+            inside = (time >= self.ts[0]) & (time <= self.ts[-1] + 1e-12 * jnp.abs(time)) & jnp.isfinite(value)
+            return jnp.where(inside & (rows == row), value, self.readings[name])
+
+        return self._replace(readings={name: placed(name) for name in self.readings})
 
 
 def column_means(values: jax.Array) -> jax.Array:
@@ -79,9 +103,13 @@ class Evidence(NamedTuple):
         return jnp.stack([self.window.readings[name] for name in self.names], axis=1)
 
     @property
+    def estimated(self) -> jax.Array:
+        return jnp.stack([self.window.estimates[name] for name in self.names], axis=1)
+
+    @property
     def sizes(self) -> jax.Array:
         """The mean magnitude of each column, or 1 if it has been zero throughout."""
-        sizes = column_means(jnp.abs(self.measured))
+        sizes = column_means(jnp.abs(self.estimated))
         return jnp.where(sizes > 0, sizes, 1.0)
 
     @property
@@ -93,7 +121,7 @@ class Evidence(NamedTuple):
 
     @property
     def states(self) -> jax.Array:
-        return jnp.maximum(self.measured[:, : len(self.model.states)], self.floors[None, :])
+        return jnp.maximum(self.estimated[:, : len(self.model.states)], self.floors[None, :])
 
     @property
     def decisions(self) -> dict[str, Any]:
@@ -154,20 +182,10 @@ class Evidence(NamedTuple):
         sigma = jnp.broadcast_to(sigma, measured.shape)
         return jnp.where(jnp.isfinite(measured), (table - jnp.nan_to_num(measured)) / sigma, 0.0).ravel()
 
-    def course(self, misfit: jax.Array, sigma: jax.Array, earlier: jax.Array) -> jax.Array:
-        """The fitted states behind a `misfit`, with no further simulation. Lost readings are interpolated."""
-        measured, ts = self.measured, self.window.ts
-        fitted = measured + misfit[: measured.size].reshape(measured.shape) * jnp.broadcast_to(sigma, measured.shape)
-
-        def filled(column: jax.Array, earlier: jax.Array) -> jax.Array:
-            column = column.at[0].set(jnp.where(jnp.isfinite(column[0]), column[0], earlier[0]))
-            rows = jnp.arange(len(ts))
-            before = jax.lax.cummax(jnp.where(jnp.isfinite(column), rows, 0))
-            after = jax.lax.cummin(jnp.where(jnp.isfinite(column), rows, len(ts)), reverse=True)
-            after = jnp.where(after < len(ts), after, before)
-            return column[before] + (column[after] - column[before]) * (rows - before) / jnp.maximum(after - before, 1)
-
-        return jax.vmap(filled, 1, 1)(fitted[:, : earlier.shape[1]], earlier)
+    def course(self, model: Model, start: jax.Array) -> jax.Array:
+        """The columns of `simulated` that are states. Should the simulation fail, they stay at `start`."""
+        states = self.simulated(model, start)[:, : len(start)]
+        return jnp.where(jnp.isfinite(states), states, start[None, :])
 
     def summary(self, solution: Solution) -> dict[str, Any]:
         """The diagnostics of a fit. `misfit` is the root mean square of the readings' residuals."""

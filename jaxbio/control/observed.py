@@ -12,7 +12,8 @@ from ..core.compiling import compiled
 from ..core.errors import JaxbioError, check_names, listed
 from ..core.model import Model
 from ..core.result import Report, Result
-from ..estimation.observers.observer import Estimate, Observer, reading
+from ..estimation.observers.observer import Observer, StateEstimate, reading
+from .adaptive import AdaptiveMPC
 from .controller import Controller
 from .wiring import check_controller
 
@@ -37,10 +38,12 @@ class ObservedInfo(Result):
 
     @property
     def ok(self) -> Any:
+        """Whether both parts were ok: one flag, or one for each sample of a closed loop."""
         return _part(self.estimate, "ok", True) & _part(self.controller, "ok", True)
 
     @property
     def message(self) -> str:
+        """The observer's message, and then the controller's."""
         return " ".join(_part(part, "message", "") for part in (self.estimate, self.controller)).strip()
 
     def _report(self) -> Report:
@@ -52,7 +55,8 @@ class Observed(Controller):
 
     - `guess`: first values of any states, in place of those given to `init`. In a simulated loop, use it for the
       unmeasured ones, or the observer starts from the truth.
-    - `share_parameters`: whether the controller's `model` takes the parameters that the observer estimates.
+    - `share_parameters`: whether the controller's `model` takes the parameters that the observer estimates. An
+      `AdaptiveMPC` never does: it fits its own to the measurements, and only plans from the estimated states.
 
     The observer is told the inputs that the controller commanded. Other inputs and disturbances are read from `y`, and
     held until the next step.
@@ -85,6 +89,7 @@ class Observed(Controller):
 
     @property  # type: ignore[misc]
     def dt(self) -> Any:  # type: ignore[override]
+        """The controller's time between two samples."""
         return self.controller.dt
 
     @property
@@ -93,6 +98,9 @@ class Observed(Controller):
         return getattr(self.controller, "problem", None)
 
     def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> ObservedState:
+        """The state before the first sample, at `t0`. `x0` has a number for each state that `guess` leaves out."""
+        if not isinstance(x0, Mapping):
+            raise JaxbioError(f'x0 must be a dict of state to value, such as {{"X": 1.0}}, not {x0!r}.')
         model, x0 = self.observer.model, {**x0, **self.guess}
         # A plant may have states that the observer's model lacks.
         watching = self.observer.init({name: x0[name] for name in model.states if name in x0}, t0)
@@ -102,7 +110,11 @@ class Observed(Controller):
     def step(
         self, state: ObservedState, t: Any, y: Mapping[str, Any], *, taken: Mapping[str, Any] | None = None
     ) -> tuple[dict[str, Any], ObservedState, ObservedInfo]:
-        """As for any controller. `taken` gives the sampling time of each value in `y` that arrives late."""
+        """The inputs to hold for `dt`, the next state, and diagnostics with the parts `estimate` and `controller`.
+
+        `y` has one number for each measurement, in the unit that the model declares; a missing one may be left out.
+        `taken` gives the sampling time of each value in `y` that arrives late, on the same clock as `t`.
+        """
         if not isinstance(state, ObservedState) or not isinstance(y, Mapping):
             raise JaxbioError("Call step(state, t, y) with the state from init or step, and a dict of measurements.")
         model, late = self.observer.model, {} if taken is None else {"taken": taken}
@@ -112,10 +124,14 @@ class Observed(Controller):
             check_names(strange, observed, "state or output", "y")
         x, watching, estimate = self.observer.step(state.observer, t, sensed, state.held, **late)
         controller = self.controller
-        if isinstance(estimate, Estimate):
+        if isinstance(estimate, StateEstimate):
             x = {name: estimate[name] for name in observed}
             controller = self._with_parameters(estimate.params)
-        u, controlling, info = controller.step(state.controller, t, {**y, **x})
+        if isinstance(controller, AdaptiveMPC):
+            # Estimates obey the observer's model, so a fit to them would learn that model's faults.
+            u, controlling, info = controller._observed_step(state.controller, t, y, x, taken or {})
+        else:
+            u, controlling, info = controller.step(state.controller, t, {**y, **x})
         if unknown := [name for name in state.held if name not in u and name not in y]:
             raise JaxbioError(f"The observer needs {listed(unknown)}, which the controller does not set. Put it in y.")
         now = {name: reading(u[name] if name in u else y[name], name) for name in state.held}

@@ -5,7 +5,7 @@ from .design_result import Design
 from .fitting import fit
 from .observers.horizon import MovingHorizonEstimator
 from .observers.kalman import ExtendedKalmanFilter
-from .observers.observer import Estimate, Observer
+from .observers.observer import Observer, StateEstimate
 from .prediction import Prediction, predict
 from .profiling import ProfileLikelihood, profile_likelihood
 from .ranking import Identifiability, identifiability
@@ -16,7 +16,6 @@ from .training import Training, train
 __all__ = [
     "Bootstrap",
     "Design",
-    "Estimate",
     "ExtendedKalmanFilter",
     "Fit",
     "Identifiability",
@@ -24,6 +23,7 @@ __all__ = [
     "Observer",
     "Prediction",
     "ProfileLikelihood",
+    "StateEstimate",
     "Training",
     "bootstrap",
     "design_experiment",

@@ -10,7 +10,7 @@ from ..control.adaptive_state import AdaptiveInfo, Learned
 from ..control.observed import ObservedInfo
 from ..core import parameters
 from ..core.errors import JaxbioError
-from ..estimation.observers.observer import Estimate
+from ..estimation.observers.observer import StateEstimate
 from .canvas import COLOURS, GREY, add_legend, draw, label, literal, panels, shown
 
 
@@ -21,7 +21,7 @@ def _times(t: Any) -> np.ndarray:
 
 
 @draw.register
-def _estimate(estimate: Estimate, *, names: Sequence[str] | None = None, truth: Any = None) -> Figure:
+def _estimate(estimate: StateEstimate, *, names: Sequence[str] | None = None, truth: Any = None) -> Figure:
     ts, units = _times(estimate.t), dict(estimate._units)
     chosen = shown(names, units)
     figure, axes = panels(len(chosen), "Estimates")

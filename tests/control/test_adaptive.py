@@ -66,8 +66,16 @@ def test_the_discrepancy_finds_the_missing_term_and_no_other(loop):
     assert abs(learned.terms["P"]["P"] + 0.1) < 3 * learned.stderr["P"]["P"] < 0.1
     assert "dX/dt: nothing clear" in repr(learned)
     assert "dP/dt: -0." in repr(learned)
+    assert "Adaptive MPC at t = 35 h" in repr(loop.diagnostics)
     assert len(jb.plot(learned).axes) == 4
     assert len(jb.plot(loop.diagnostics).axes) == 11
+
+
+@pytest.mark.slow
+def test_the_noise_of_a_sensor_that_does_not_shrink_with_the_signal_is_found():
+    """Residuals in true standard deviations have a root mean square of 1. Product starts at zero."""
+    loop = jb.closed_loop(Producer(decay=0.1), discrepancy(), X0, 36.0, noise={"X": 0.3, "S": 0.5, "P": 0.1})
+    assert loop.diagnostics.adaptation["misfit"][-1] == pytest.approx(1.0, abs=0.4)
 
 
 def test_the_learnt_model_predicts_another_run(loop):
@@ -120,14 +128,46 @@ def test_the_window_keeps_the_newest_samples_in_order():
     window = Window.empty(2, 0.0, ["D"], ["X"])
     sources = []
     for k in range(4):
-        window, source = jax.jit(Window.appended)(window, float(k), {"D": 10.0 * k}, {"X": -1.0 * k})
+        window, source = jax.jit(Window.appended)(window, float(k), {"D": 10.0 * k}, {"X": -1.0 * k}, {"X": 2.0 * k})
         sources.append(source.tolist())
         if k == 1:
             np.testing.assert_array_equal([window.ts, window.readings["X"]], [[0, 1, 1], [0, -1, np.nan]])
     np.testing.assert_array_equal(
-        [window.ts, window.inputs["D"], window.readings["X"]], np.outer([1, 10, -1], [1, 2, 3])
+        [window.ts, window.inputs["D"], window.readings["X"], window.estimates["X"]],
+        np.outer([1, 10, -1, 2], [1, 2, 3]),
     )
     assert sources == [[0, 0, 0], [0, 0, 0], [0, 1, 1], [1, 2, 2]]
+
+
+@pytest.mark.parametrize(
+    ("taken", "expected"),
+    [(0.75, [np.nan, 5.5, np.nan]), (2.0, [np.nan, np.nan, 5.0]), (-0.1, np.nan), (2.1, np.nan), (np.nan, np.nan)],
+)
+def test_a_late_value_moves_along_the_estimates_to_the_nearest_row(taken, expected):
+    window = Window(np.arange(3.0), {}, {"X": np.full(3, np.nan)}, {"X": 2 * np.arange(3.0)}, np.int32(2))
+    np.testing.assert_allclose(jax.jit(Window.with_late)(window, {"X": 5.0}, {"X": taken}).readings["X"], expected)
+
+
+@pytest.mark.slow
+def test_a_plan_that_the_adapted_model_does_not_survive_is_made_afresh():
+    class Runaway(jb.Model):
+        gain: float = 0.1
+        states = {"x": "m"}
+        inputs = {"u": "1/h"}
+
+        def rhs(self, t, x, u):
+            return {"x": self.gain * u.u * x.x**2}
+
+    task = jb.Problem(2.0, {"u": (0.0, 1.0)}, final_cost=lambda y: (y.x - 2.0) ** 2)
+    planner, x0 = Planner(Runaway(), task, 1.0, moves=1), {"x": 1.0}
+    u, state, _ = eqx.filter_jit(Planner.persistent_step)(planner, planner.init(x0), np.zeros(()), x0)
+    assert u["u"] == pytest.approx(1.0)
+    # x(2) = 1 / (1 - 2 gain u), so with the gain 1 the old plan is infinite after 1 h, and u = 1/4 gives 2.
+    u, _, info = eqx.filter_jit(Planner.persistent_step)(
+        planner.adapted(Runaway(gain=1.0), None), state, np.ones(()), x0
+    )
+    assert info.ok
+    assert u["u"] == pytest.approx(0.25, abs=1e-3)
 
 
 @pytest.mark.slow

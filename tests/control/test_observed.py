@@ -47,7 +47,7 @@ def profit(controller, seed, **sensors):
     return -float(jb.closed_loop(Overflow(), controller, X0, 12.0, input_noise=pump, seed=seed, **sensors).cost)
 
 
-MISSED = pytest.mark.xfail(reason="the feed starts late, and growth that is lost early compounds to about 5%")
+MISSED = pytest.mark.xfail(reason="the feed starts late, and growth that is lost early compounds to 3 or 4%")
 
 
 @pytest.mark.slow
@@ -56,10 +56,11 @@ MISSED = pytest.mark.xfail(reason="the feed starts late, and growth that is lost
 def test_nmpc_earns_within_two_percent_without_measuring_the_substrate(kind, guess):
     nmpc = jb.NMPC(Overflow(), PROBLEM, 0.25, move_penalty=50.0)
     observed = jb.Observed(kind(Overflow(), SIGMA), nmpc, guess={"S": guess})
-    full = np.array([profit(nmpc, seed) for seed in range(3)])
-    shares = [profit(observed, seed, measured=list(SIGMA), noise=SIGMA) for seed in range(3)] / full
-    print(f"{kind.__name__} earns {np.round(shares, 4)} of {np.round(full, 3)}")
-    assert full.min() > 0 and shares.min() > 0.98
+    full = np.array([profit(nmpc, seed) for seed in range(10)])
+    shares = [profit(observed, seed, measured=list(SIGMA), noise=SIGMA) for seed in range(10)] / full
+    print(f"{kind.__name__} from {guess} earns {shares.mean():.4f}: {np.round(shares, 3)}")
+    assert full.min() > 0 and shares.mean() > 0.98
+    assert shares[:3].min() > 0.98
 
 
 @pytest.mark.parametrize("kind", [KINDS[0], pytest.param(KINDS[1], marks=pytest.mark.slow)])

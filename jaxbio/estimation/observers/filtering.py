@@ -15,7 +15,7 @@ from ...core.compiling import compiled, is_transformed
 from ...core.errors import JaxbioError, check_names, listed, warn
 from ...core.model import Model
 from .history import History, blank_history, recorded
-from .observer import Estimate, Observer, Verdict, reading
+from .observer import Observer, StateEstimate, Verdict, reading
 from .system import INITIAL_DOUBT, System
 
 
@@ -30,6 +30,7 @@ class Filter(Observer):
         """The history with a better last mean, and whether the search for it converged."""
 
     def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> History:
+        """The observer's state at `t0`. `x0` has a guess for each state of the model: one number, in its unit."""
         return _first_history(self, equations.initial_state(self.model, x0), floats(t0, "t0", ndim=0))
 
     def step(
@@ -40,8 +41,10 @@ class Filter(Observer):
         u: Mapping[str, Any] | None = None,
         *,
         taken: Mapping[str, Any] | None = None,
-    ) -> tuple[dict[str, Any], History, Estimate]:
-        """The estimated states at `t`, the next state of the observer, and an `Estimate`.
+    ) -> tuple[dict[str, Any], History, StateEstimate]:
+        """The estimated states at `t`, the next state of the observer, and a `StateEstimate`.
+
+        Times are in the model's unit of time, and each value is one number in the unit that the model declares.
 
         - `y`: the measurements. One that is absent, None or NaN is missing. Other states and outputs are ignored.
         - `u`: the inputs and disturbances that were held since the last step. A first step, at `t0`, needs none.
@@ -129,7 +132,7 @@ def _refiltered(model: Model, system: System, history: History, new: jax.Array) 
 
 
 @compiled
-def _step(observer: Filter, state: History, t: Any, y: Any, u: Any, taken: Any) -> tuple[Any, History, Estimate]:
+def _step(observer: Filter, state: History, t: Any, y: Any, u: Any, taken: Any) -> tuple[Any, History, StateEstimate]:
     model, system = observer.model, observer._system
     sound = jnp.isfinite(t + sum(u.values())) & (t >= state.ts[-1])
     history, new, unused = recorded(state, t, y, u, taken)
@@ -145,5 +148,5 @@ def _step(observer: Filter, state: History, t: Any, y: Any, u: Any, taken: Any) 
     units = [(name, equations.unit_of(model, name)) for name in equations.observed_names(model)]
     units += [(name, parameters.declaration(model, name).unit) for name in system.free]
     by_name = dict(zip(system.measured, innovations, strict=True))
-    estimate = Estimate(values, stderr, by_name, verdict, tuple(units), system.free, model.time_unit, t)
+    estimate = StateEstimate(values, stderr, by_name, verdict, tuple(units), system.free, model.time_unit, t)
     return {name: values[name] for name in model.states}, select(sound, history, state), estimate

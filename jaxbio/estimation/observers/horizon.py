@@ -32,6 +32,7 @@ class MovingHorizonEstimator(Filter):
     - `horizon`: the steps that are estimated anew each time. A sample that is later still, up to `window` steps, acts
       through the filter.
     - `loss`: "huber", "soft_l1" or "cauchy" discounts outliers among the measurements.
+    - `max_iterations`: of the search in one step.
     """
 
     model: Model

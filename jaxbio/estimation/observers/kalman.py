@@ -22,10 +22,12 @@ class ExtendedKalmanFilter(Filter):
     - `process_noise`: how far a state or free parameter strays from the model, as a standard deviation per square root
       of the unit of time. By default a parameter is constant, and in each step a state strays by 5% of what the
       largest term of its balance moves, but by 0.1 to 30% of its value.
-    - `initial_sigma`: the standard deviation of the first guess of a state or free parameter; 30% of it by default.
+    - `initial_sigma`: the standard deviation of the first guess of a state or free parameter, in its own unit. By
+      default it is 30% of the guess, and 70% for a state that is not measured.
     - `bounds`: (low, high) for a state or free parameter. By default concentrations, amounts and volumes are not
       negative, and parameters keep their declared bounds. An estimate beyond a bound is moved onto it.
     - `window`: how many steps late a sample may arrive. Each late value counts as a step too.
+    - `integrator`: a `jb.Integrator` for the predictions.
     """
 
     model: Model

@@ -63,12 +63,15 @@ _MESSAGES = {
 }
 
 
-class Estimate(Result):
+class StateEstimate(Result):
     """One sample of an observer. `estimate["S"]` is a state, an output or a free parameter, and `stderr["S"]` its
     standard deviation. `params` holds the free parameters alone.
 
     `innovations` is, for each measured name, the newest reading less its prediction, in standard deviations. It is NaN
     without a reading. If they are often beyond 2, the model is worse than `process_noise` says.
+
+    Values have the units of the model and the shape (), or that of an array parameter. In the diagnostics of a closed
+    loop each has a first axis over the samples, whose times are `t`.
     """
 
     values: dict[str, Any]
@@ -87,14 +90,17 @@ class Estimate(Result):
 
     @property
     def params(self) -> dict[str, Any]:
+        """The free parameters by name, in their declared units."""
         return {name: self.values[name] for name in self._free}
 
     @property
     def ok(self) -> Any:
+        """Whether there is an estimate, and every sample was used for it. It has the shape of `t`."""
         return self._verdict <= int(Verdict.UNFINISHED)
 
     @property
     def message(self) -> str:
+        """What happened and, if something went wrong, what to do about it."""
         verdicts, counts = np.unique(np.asarray(self._verdict), return_counts=True)
         if not np.ndim(self._verdict):
             return _MESSAGES[Verdict(verdicts[0])]

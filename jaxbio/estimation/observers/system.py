@@ -23,6 +23,7 @@ from .turnover import turnover
 
 # Defaults, as fractions of the value itself, so that they hold in any unit.
 INITIAL_DOUBT = 0.3
+_UNMEASURED_DOUBT = 0.7  # a state that nobody measures is known to about a factor of two
 _LEAST_STRAYING = 1e-3
 _RATE_ERROR = 0.05  # of the largest term in a balance
 
@@ -114,7 +115,9 @@ class System(eqx.Module):
         mean = self.clipped(jnp.concatenate([jnp.ravel(value) for value in values]))
         sensors = dict(zip(self.measured, self.sigma, strict=True))
         least = jnp.zeros(len(mean)).at[: len(model.states)].set([sensors.get(name, 0.0) for name in model.states])
-        default = jnp.maximum(INITIAL_DOUBT * jnp.abs(mean), least)
+        fractions = np.full(len(mean), INITIAL_DOUBT)
+        fractions[[index for index, name in enumerate(model.states) if name not in sensors]] = _UNMEASURED_DOUBT
+        default = jnp.maximum(fractions * jnp.abs(mean), least)
         return mean, jnp.diag(jnp.where(jnp.isnan(self.initial), default, self.initial) ** 2)
 
     def clipped(self, vector: jax.Array) -> jax.Array:
