@@ -58,7 +58,7 @@ def ask():
         FOLDER.mkdir(exist_ok=True)
         today = {"S": 4.0, "start": 4.0, "rate": 0.02}
         jb.Campaign(Monod(), PROBLEM, {"X": 1.0, "V": 1.0}, first=today).save(SAVED)
-    campaign = jb.Campaign.load(SAVED, Monod(), PROBLEM)
+    campaign = jb.load_campaign(SAVED, Monod(), PROBLEM)
     proposal = campaign.ask()
     print(proposal)
     # Nobody sets a pump to 15 digits. The campaign learns from what was run, so rounding does no harm.
@@ -76,7 +76,7 @@ def lab():
 
 
 def tell():
-    campaign = jb.Campaign.load(SAVED, Monod(), PROBLEM)
+    campaign = jb.load_campaign(SAVED, Monod(), PROBLEM)
     path = FOLDER / f"recipe{len(campaign.batches) + 1:03}.json"
     if not path.exists():
         sys.exit("Every batch has been told. Ask for the next one.")

@@ -18,6 +18,7 @@ from .adaptation import (
     PooledFit,
     Proposal,
     TwoStep,
+    load_campaign,
     run_campaign,
 )
 from .control import (
@@ -155,6 +156,7 @@ __all__ = [
     "fit",
     "identifiability",
     "inspect_file",
+    "load_campaign",
     "load_fit",
     "load_state",
     "models",

@@ -1,6 +1,6 @@
 """Correcting a wrong model."""
 
-from .campaign import Campaign
+from .campaign import Campaign, load_campaign
 from .driver import CampaignRuns, run_campaign
 from .for_optimization import IdentificationForOptimization
 from .gradient_correction import GradientCorrection
@@ -18,5 +18,6 @@ __all__ = [
     "PooledFit",
     "Proposal",
     "TwoStep",
+    "load_campaign",
     "run_campaign",
 ]

@@ -32,7 +32,7 @@ def _experiments(given: Any) -> list[Experiment]:
 
 
 def _flattened(record: dict[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in record.items():
         flat |= {f"{name}{list(i)}": v for i, v in np.ndenumerate(value)} if np.ndim(value) else {name: value}
     return flat
@@ -41,11 +41,11 @@ def _flattened(record: dict[str, Any]) -> dict[str, Any]:
 def told(state: State, reports: Iterable[Told]) -> State:
     """The state after these batches. It warns of nothing."""
     process, scheme, memory, batches = state
-    believed = functools.cache(functools.partial(scheme.belief, process, memory, batches))
+    believed = functools.cache(functools.partial(scheme._belief, process, memory, batches))
     for report in reports:
         memory, batches = entered(process, memory, batches, report, believed)
     if memory is not state.memory or not memory.pending:
-        memory = scheme.learn(process, memory.but(trouble=(), notes=()), batches)
+        memory = scheme._learn(process, memory.but(trouble=(), notes=()), batches)
     for number, batch in enumerate(batches[len(state.batches) :], len(state.batches) + 1):
         if not batch.usable and not batch.failed:
             memory = memory.troubled(f"Batch {number} holds no measured value, so nothing was learnt from it.")
@@ -89,7 +89,7 @@ class Campaign(Result):
         integrator: Integrator | None = None,
     ) -> None:
         process, chosen = Process(model, problem, x0, free, intervals, integrator), as_scheme(scheme)
-        chosen.check(process)
+        chosen._check(process)
         Coordinates(process, 10.0)  # refuses parameters outside their bounds now, and not after the first batch
         point = None if first is None else process.point(first, "first", inside=True)
         state = State(process, chosen, Memory(process.theta), ())
@@ -98,9 +98,9 @@ class Campaign(Result):
         elif isinstance(batches, Experiment) or batches:
             state = told(state, map(Told, _experiments(batches)))
         if point is not None:
-            state = state._replace(memory=chosen.begin(process, state.memory, state.batches, point))
+            state = state._replace(memory=chosen._begin(process, state.memory, state.batches, point))
         elif not state.batches:
-            state = state._replace(memory=chosen.plan(process, state.memory, ()))
+            state = state._replace(memory=chosen._plan(process, state.memory, ()))
         self._state = state
         self._announce(0)
 
@@ -125,7 +125,7 @@ class Campaign(Result):
         process, scheme, memory, batches = self._state
         if n is None:
             return Proposal._of(process, memory.pending[0], memory)
-        several = scheme.several(process, memory, batches, count(n, "n"))
+        several = scheme._several(process, memory, batches, count(n, "n"))
         return [Proposal._of(process, each, memory) for each in several]
 
     def tell(
@@ -166,7 +166,7 @@ class Campaign(Result):
         They are given like `Proposal.decisions`. One number for an input that is planned as steps holds for all.
         """
         process, scheme, memory, batches = self._state
-        several, belief = isinstance(decisions, list | tuple), scheme.belief(process, memory, batches)
+        several, belief = isinstance(decisions, list | tuple), scheme._belief(process, memory, batches)
         points = [process.point(each, "decisions", inside=False) for each in (decisions if several else [decisions])]
         proposals = [Proposal._of(process, belief.forecast(process, point, "recipe")) for point in points]
         return proposals if several else proposals[0]
@@ -208,11 +208,6 @@ class Campaign(Result):
         """Write the campaign as JSON, whole or not at all."""
         save_state(self._state, path)
 
-    @classmethod
-    def load(cls, path: str | os.PathLike[str], model: Model, problem: Problem) -> "Campaign":
-        """The saved campaign. A file holds no code, so give the `model` and the `problem` that it began with."""
-        return cls._of(load_state(path, model, problem))
-
     def _records(self) -> list[dict[str, Any]]:
         process, records = self._state.process, []
         for number, batch in enumerate(self._state.batches, 1):
@@ -241,3 +236,8 @@ class Campaign(Result):
         title = f"Campaign on {type(process.model).__name__} ({scheme.name}): {len(batches)} batch"
         title += "es" * (len(batches) != 1)
         return Report(title, [Table(list(records[0]) if records else [], rows), verdict, decisions, self.message])
+
+
+def load_campaign(path: str | os.PathLike[str], model: Model, problem: Problem) -> Campaign:
+    """Read what `Campaign.save` wrote. A file holds no code, so give the `model` and `problem` that it began with."""
+    return Campaign._of(load_state(path, model, problem))

@@ -50,8 +50,8 @@ class IdentificationForOptimization(Refitting):
     _not_negative: ClassVar = ("limit_weights", "output_weights", "output_scale")
     _by_name: ClassVar = ("limit_weights", "output_weights")
 
-    def check(self, process: Process) -> None:
-        super().check(process)
+    def _check(self, process: Process) -> None:
+        super()._check(process)
         for name in self._by_name:
             if not isinstance(getattr(self, name), Mapping | None):
                 raise JaxbioError(f"{name} must be a dict with a weight for each name, not {getattr(self, name)!r}.")
@@ -63,7 +63,7 @@ class IdentificationForOptimization(Refitting):
 
     def _of_outputs(self, trial: Trial, theta: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """The matrix from the errors at the samples to terms of the objective."""
-        own, each = self.samples(trial), np.eye(len(trial.values))
+        own, each = self._samples(trial), np.eye(len(trial.values))
         if self.output_weights is not None:
             weights = np.array([self.output_weights.get(name, 0.0) for name in trial.process.observed])
             return self.output_scale * (each * weights[trial.columns])[own]
@@ -78,10 +78,10 @@ class IdentificationForOptimization(Refitting):
                 weights[process.groups == score] = given[side.key] * size / rows
         return weights
 
-    def identify(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> Memory:
+    def _identify(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> Memory:
         trial, reading, multipliers = batch.trial, batch.read(memory.theta), memory.arrays.get("multipliers")
         if multipliers is None:
-            multipliers = self.optimum(process, memory, batches).multipliers
+            multipliers = self._optimum(process, memory, batches).multipliers
         of_outputs, weights = self._of_outputs(trial, memory.theta, multipliers), self._of_rows(process, multipliers)
         used = np.isfinite(reading.measured)[process.groups] & (weights > 0)
         measured = np.append(reading.measured[0], reading.rows[1:])
@@ -93,4 +93,4 @@ class IdentificationForOptimization(Refitting):
             return values, np.vstack([(weights[:, None] * prediction.of_rows)[used], of_outputs @ of_errors])
 
         groups = np.arange(used.sum() + len(of_outputs)) if self.norm == "absolute" else None
-        return self.minimised(process, memory, residuals, groups, np.nan_to_num(abs(reading.modelled[0])) or 1.0)
+        return self._minimised(process, memory, residuals, groups, np.nan_to_num(abs(reading.modelled[0])) or 1.0)

@@ -66,14 +66,14 @@ class GradientCorrection(Probing, FittingOutputs):
         """Unweighted errors, the correction carried forward, and no shift of the limits."""
         return cls(**{"relative": False, "carry": True, "shift": False, **changes})
 
-    def carried(self, memory: Memory, trial: Trial) -> np.ndarray:
+    def _carried(self, memory: Memory, trial: Trial) -> np.ndarray:
         if not self.carry or "correction" not in memory.arrays:
-            return super().carried(memory, trial)
+            return super()._carried(memory, trial)
         return _resampled(memory.arrays["correction"], memory.arrays["correction_at"], trial.fractions)
 
     def _offset(self, process: Process, trial: Trial, correction: np.ndarray) -> Offset:
         """Minus a correction of the batch's table, on the grid."""
-        moved = np.isin(np.arange(len(trial.direct)), trial.columns[self.samples(trial)])
+        moved = np.isin(np.arange(len(trial.direct)), trial.columns[self._samples(trial)])
         return Offset(-correction[trial.course.checks[: len(process.grid)]], moved)
 
     def _corrected(self, process: Process, memory: Memory, trial: Trial, correction: np.ndarray) -> Memory:
@@ -82,21 +82,21 @@ class GradientCorrection(Probing, FittingOutputs):
             correction=correction, correction_at=trial.fractions, offset=offset.values, direct=offset.direct
         )
 
-    def foreseen(self, process: Process, point: np.ndarray) -> np.ndarray:
-        return np.zeros((0, len(point))) if self.extended else self.neighbours(process, point)
+    def _foreseen(self, process: Process, point: np.ndarray) -> np.ndarray:
+        return np.zeros((0, len(point))) if self.extended else self._neighbours(process, point)
 
     def _past(self, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> list[Batch]:
         others = [other for other in batches if other.usable and other is not batch and other not in probes]
         return probe_design.informative(memory.theta, batch, others, self.eps_cost, self.past * self.extended)
 
-    def examine(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> tuple[Memory, np.ndarray]:
-        memory = self.identify(process, memory, batches, batch)
-        memory = self._corrected(process, memory, batch.trial, self.carried(memory, batch.trial))
-        neighbours, point = self.neighbours(process, batch.point), np.clip(batch.point, 0, process.top)
+    def _examine(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> tuple[Memory, np.ndarray]:
+        memory = self._identify(process, memory, batches, batch)
+        memory = self._corrected(process, memory, batch.trial, self._carried(memory, batch.trial))
+        neighbours, point = self._neighbours(process, batch.point), np.clip(batch.point, 0, process.top)
         sigma = self.eps_cost * abs(batch.trial.predict(memory.theta).rows[0])
         if not (self.extended and sigma > 0):
             return memory, neighbours
-        offset, movable = self.belief(process, memory, ()).offset, (neighbours != point).any(axis=0)
+        offset, movable = self._belief(process, memory, ()).offset, (neighbours != point).any(axis=0)
         points = probe_design.level_set(process, memory.theta, offset, point, movable, self.eps_cost)
         if not points:
             return memory, neighbours
@@ -104,15 +104,15 @@ class GradientCorrection(Probing, FittingOutputs):
         chosen = probe_design.most_informative(memory.theta, batch.trial, compared, points, sigma, self.designed)
         return memory, np.array(chosen)
 
-    def correct(self, process: Process, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> Memory:
-        theta, trial, own = memory.theta, batch.trial, self.samples(batch.trial)
+    def _correct(self, process: Process, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> Memory:
+        theta, trial, own = memory.theta, batch.trial, self._samples(batch.trial)
         compared = [batch, *probes, *self._past(memory, batches, batch, probes)]
         measured = np.array([other.read(theta).measured for other in compared])
         units = np.append(np.nanmax(np.abs(np.append(measured[:, 0], 1e-300))), np.ones(len(process.sides)))
         # Weights of inverse variance cancel the distances, and leave differences where the local method has slopes.
         distances = np.array([np.linalg.norm(other.point - batch.point) for other in compared[1:]])
         weights = np.outer(np.ones(len(distances)) if self.extended else 1 / np.maximum(distances, 1e-300), 1 / units)
-        rises, before = measured[1:] - measured[0], self.carried(memory, trial)
+        rises, before = measured[1:] - measured[0], self._carried(memory, trial)
         used = np.isfinite(rises) & (distances > 0)[:, None] & (self.constraints | (np.arange(len(units)) == 0))
         if not (used.any() and len(theta)):
             return memory.troubled("No slope could be measured in this round. Measure the cost in every batch.")
@@ -152,4 +152,4 @@ class GradientCorrection(Probing, FittingOutputs):
             f"at a truncation error of {match.truncation:.2g}."
         )
         memory = memory.but(theta=theta + match.change, notes=(note,))
-        return self.anchored(process, self._corrected(process, memory, trial, before + dy @ match.change), batch)
+        return self._anchored(process, self._corrected(process, memory, trial, before + dy @ match.change), batch)

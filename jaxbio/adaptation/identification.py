@@ -43,15 +43,15 @@ class Refitting(LocalScheme):
         if self.fitted is not None:
             object.__setattr__(self, "fitted", (self.fitted,) if isinstance(self.fitted, str) else tuple(self.fitted))
 
-    def check(self, process: Process) -> None:
+    def _check(self, process: Process) -> None:
         check_names(self.fitted or (), process.observed, "state or output", "fitted")
 
-    def samples(self, trial: Trial) -> np.ndarray:
+    def _samples(self, trial: Trial) -> np.ndarray:
         """The positions of the samples that are fitted."""
         names = np.array(trial.process.observed)[trial.columns]
         return np.flatnonzero(np.isin(names, names if self.fitted is None else self.fitted))
 
-    def minimised(
+    def _minimised(
         self, process: Process, memory: Memory, residuals: Residuals, groups: np.ndarray | None, size: float
     ) -> Memory:
         """With the theta that `descend` finds. `size` is what a residual would be if a value were all wrong."""
@@ -80,14 +80,14 @@ class Refitting(LocalScheme):
         return memory.but(theta=theta_at(found.point)).troubled(trouble)
 
     @abc.abstractmethod
-    def identify(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> Memory:
+    def _identify(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> Memory:
         """With theta fitted to `batch`."""
 
-    def learn(self, process: Process, memory: Memory, batches: Batches) -> Memory:
+    def _learn(self, process: Process, memory: Memory, batches: Batches) -> Memory:
         index = latest(batches)
         if index is not None and index >= memory.arrays.get("round", 0):
-            memory = self.anchored(process, self.identify(process, memory, batches, batches[index]), batches[index])
-        return self.plan(process, memory, batches)
+            memory = self._anchored(process, self._identify(process, memory, batches, batches[index]), batches[index])
+        return self._plan(process, memory, batches)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -108,12 +108,12 @@ class FittingOutputs(Refitting):
         if self.band is not None and self.norm != "squares":
             raise JaxbioError('Set-based identification, which band turns on, needs norm="squares".')
 
-    def carried(self, memory: Memory, trial: Trial) -> np.ndarray:
+    def _carried(self, memory: Memory, trial: Trial) -> np.ndarray:
         """What is taken off the model's table before it is compared with the batch."""
         return np.zeros((len(trial.ts), len(trial.direct)))
 
-    def identify(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> Memory:
-        trial, own = batch.trial, self.samples(batch.trial)
+    def _identify(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> Memory:
+        trial, own = batch.trial, self._samples(batch.trial)
         if not len(own):
             return memory.troubled(
                 "The last batch measured nothing that is fitted, so the parameters stay as they are."
@@ -121,7 +121,7 @@ class FittingOutputs(Refitting):
         sizes = np.maximum(np.abs(trial.values), self.floor * trial.peaks)[own] if self.relative else np.ones(len(own))
         weights, offset = (
             1 / np.where(sizes > 0, sizes, np.inf),
-            self.carried(memory, trial)[trial.times, trial.columns],
+            self._carried(memory, trial)[trial.times, trial.columns],
         )
 
         def errors(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +136,7 @@ class FittingOutputs(Refitting):
         if groups is not None:
             groups = np.unique(groups, return_inverse=True)[1]
         size = float(np.sqrt(np.mean((weights * trial.values[own]) ** 2))) or 1.0
-        memory = self.minimised(process, memory, residuals, groups, size)
+        memory = self._minimised(process, memory, residuals, groups, size)
         if self.band is None:
             return memory
         room = envelope(batches, batch, self.band)[:, own]

@@ -21,7 +21,7 @@ _TOLERANCE = 1e-5
 class PooledFit(Scheme):
     """Fit all batches at once, learn what the model still misses, and move a limited step. It runs no probes.
 
-    - `radius`: how far the recommendation may move after a batch, as a fraction of each decision's range.
+    - `move_limit`: how far the recommendation may move after a batch, as a fraction of each decision's range.
     - `back_off`: how many standard deviations to stay inside each limit. It is widened while batches are few.
     - `exploration`: how many standard deviations of the cost the next batch may count in its favour.
     - `factor`: how many times a parameter may grow or shrink.
@@ -30,23 +30,23 @@ class PooledFit(Scheme):
     that is next to the first batch. `exploration=0` sends none.
     """
 
-    radius: float = 0.25
+    move_limit: float = 0.25
     back_off: float = 2.0
     exploration: float = 1.0
     factor: float = 10.0
 
     name: ClassVar = "pooled-fit"
-    _positive: ClassVar = ("radius", "factor")
+    _positive: ClassVar = ("move_limit", "factor")
     _not_negative: ClassVar = ("back_off", "exploration")
 
-    def learn(self, process: Process, memory: Memory, batches: Batches) -> Memory:
-        return self.plan(process, pooled_fit(process, memory, batches, self.factor), batches)
+    def _learn(self, process: Process, memory: Memory, batches: Batches) -> Memory:
+        return self._plan(process, pooled_fit(process, memory, batches, self.factor), batches)
 
     def _believed(self, process: Process, memory: Memory, remainder: Remainder) -> Belief:
         model = process.model_at(memory.theta)
         return Belief(model, None, lambda at: remainder(at)[0], lambda at: remainder(at)[1], remainder.units[0])
 
-    def belief(self, process: Process, memory: Memory, batches: Batches) -> Belief:
+    def _belief(self, process: Process, memory: Memory, batches: Batches) -> Belief:
         return self._believed(process, memory, Remainder(process, memory, batches))
 
     def _cautious(self, remainder: Remainder, hope: float) -> Correction:
@@ -69,9 +69,9 @@ class PooledFit(Scheme):
     def _landscape(self, process: Process, belief: Belief, centre: np.ndarray | None) -> Landscape:
         if centre is None:
             return Landscape(process, belief.model, None, process.top / 2, None)
-        return Landscape(process, belief.model, None, centre, self.radius)
+        return Landscape(process, belief.model, None, centre, self.move_limit)
 
-    def plan(self, process: Process, memory: Memory, batches: Batches) -> Memory:
+    def _plan(self, process: Process, memory: Memory, batches: Batches) -> Memory:
         remainder = Remainder(process, memory, batches)
         belief, away = self._believed(process, memory, remainder), keep_out(batches)
         centre = self._centre(process, memory, batches, belief)
@@ -80,7 +80,9 @@ class PooledFit(Scheme):
         best, notes = belief.forecast(process, found.point, "recipe"), remainder.notes()
         point, role = found.point, "recipe"
         if remainder.batches and self.exploration:
-            scout = scouting.scout(process, belief, batches, found.point, self.radius, remainder.widened(self.back_off))
+            scout = scouting.scout(
+                process, belief, batches, found.point, self.move_limit, remainder.widened(self.back_off)
+            )
             if scout is None:
                 point = landscape.best(self._cautious(remainder, self.exploration), away, _TOLERANCE).point
             else:
@@ -90,7 +92,7 @@ class PooledFit(Scheme):
                 f"Batch {len(batches)} is very far from its forecast of {names}. If its data hold a slip, correct them "
                 "and tell it again to the campaign as it was before."
             )
-        if scouting.lingers(batches, found.point, self.radius):
+        if scouting.lingers(batches, found.point, self.move_limit):
             scouts = sum(batch.role == "scout" for batch in batches)
             notes.append(
                 f"The recommendation has stayed next to the first batch, after {scouts} scouts. That may be a local "
@@ -102,13 +104,13 @@ class PooledFit(Scheme):
             *search_trouble(process, found, best.scores[1:]), *_disagreement(process, memory, remainder)
         )
 
-    def several(self, process: Process, memory: Memory, batches: Batches, n: int) -> tuple[Suggestion, ...]:
+    def _several(self, process: Process, memory: Memory, batches: Batches, n: int) -> tuple[Suggestion, ...]:
         chosen, remainder = list(memory.pending), Remainder(process, memory, batches)
         belief = self._believed(process, memory, remainder)
         landscape = self._landscape(process, belief, memory.arrays.get("centre", chosen[0].point))
         allowed = np.maximum(chosen[0].scores[1:], 0) + 1e-4
         while len(chosen) < n:
-            away = [*keep_out(batches), *((each.point, self.radius / 5) for each in chosen)]
+            away = [*keep_out(batches), *((each.point, self.move_limit / 5) for each in chosen)]
             point = landscape.best(self._cautious(remainder, self.exploration), away, _TOLERANCE).point
             further = belief.forecast(process, point, "recipe")
             if (further.scores[1:] > allowed).any() or any(np.linalg.norm(point - at) < r / 2 for at, r in away):

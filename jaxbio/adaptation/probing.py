@@ -22,8 +22,8 @@ class Probing(LocalScheme):
 
     _by_name: ClassVar = ("step",)
 
-    def check(self, process: Process) -> None:
-        super().check(process)
+    def _check(self, process: Process) -> None:
+        super()._check(process)
         if isinstance(self.step, Mapping):
             check_names(self.step, process.box.names, "decision", "step")
         if np.max(self._steps(process), initial=0) > 0.5:
@@ -35,54 +35,54 @@ class Probing(LocalScheme):
         each = [np.full(shape, given.get(name, 0.0)).ravel() for name, shape in zip(box.names, box.shapes, strict=True)]
         return np.concatenate(each) * process.top
 
-    def neighbours(self, process: Process, point: np.ndarray) -> np.ndarray:
+    def _neighbours(self, process: Process, point: np.ndarray) -> np.ndarray:
         """One step along each decision, backwards at its upper bound."""
         steps, point = self._steps(process), np.clip(point, 0, process.top)
         return point + np.diag(np.where(point + steps > 1, -steps, steps))[steps > 0]
 
-    def foreseen(self, process: Process, point: np.ndarray) -> np.ndarray:
+    def _foreseen(self, process: Process, point: np.ndarray) -> np.ndarray:
         """The probes that are known before the batch at `point` is run."""
-        return self.neighbours(process, point)
+        return self._neighbours(process, point)
 
-    def examine(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> tuple[Memory, np.ndarray]:
+    def _examine(self, process: Process, memory: Memory, batches: Batches, batch: Batch) -> tuple[Memory, np.ndarray]:
         """What the round's batch teaches by itself, and its probes."""
-        return memory, self.neighbours(process, batch.point)
+        return memory, self._neighbours(process, batch.point)
 
     @abc.abstractmethod
-    def correct(self, process: Process, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> Memory:
+    def _correct(self, process: Process, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> Memory:
         """What the whole round teaches."""
 
     def _awaiting(self, process: Process, memory: Memory, batches: Batches, probes: np.ndarray) -> Memory:
-        belief = self.belief(process, memory, batches)
+        belief = self._belief(process, memory, batches)
         return memory.but(pending=(*memory.pending, *(belief.forecast(process, probe, "probe") for probe in probes)))
 
-    def begin(self, process: Process, memory: Memory, batches: Batches, point: np.ndarray) -> Memory:
-        memory = super().begin(process, memory, batches, point)
-        return self._awaiting(process, memory, batches, self.foreseen(process, point))
+    def _begin(self, process: Process, memory: Memory, batches: Batches, point: np.ndarray) -> Memory:
+        memory = super()._begin(process, memory, batches, point)
+        return self._awaiting(process, memory, batches, self._foreseen(process, point))
 
-    def plan(self, process: Process, memory: Memory, batches: Batches) -> Memory:
-        memory = super().plan(process, memory, batches)
-        return self._awaiting(process, memory, batches, self.foreseen(process, memory.pending[0].point))
+    def _plan(self, process: Process, memory: Memory, batches: Batches) -> Memory:
+        memory = super()._plan(process, memory, batches)
+        return self._awaiting(process, memory, batches, self._foreseen(process, memory.pending[0].point))
 
-    def learn(self, process: Process, memory: Memory, batches: Batches) -> Memory:
+    def _learn(self, process: Process, memory: Memory, batches: Batches) -> Memory:
         index, first = latest(batches), int(memory.arrays.get("round", 0))
         if any(each.role == "recipe" for each in memory.pending):
             return memory
         if index is None or index < first:
-            return self.plan(process, memory, batches)
+            return self._plan(process, memory, batches)
         if index != memory.arrays.get("current"):
-            memory, points = self.examine(process, memory, batches, batches[index])
-            memory = self.anchored(process, memory, batches[index]).keeping(current=index, probes=points)
+            memory, points = self._examine(process, memory, batches, batches[index])
+            memory = self._anchored(process, memory, batches[index]).keeping(current=index, probes=points)
         probes = [batch for batch in batches[first:] if batch.role == "probe" and batch.usable]
         left = list(memory.arrays["probes"].reshape(-1, len(process.top)))
         for done in [batch.point for batch in probes] + shunned(batches[first:]):
             if left:
                 left.pop(int(np.argmin(np.linalg.norm(np.array(left) - done, axis=1))))
         if not left:
-            return self.plan(process, self.correct(process, memory, batches, batches[index], probes), batches)
+            return self._plan(process, self._correct(process, memory, batches, batches[index], probes), batches)
         if memory.best is None:
             point = np.clip(batches[index].point, 0, process.top)
-            memory = memory.but(best=self.belief(process, memory, batches).forecast(process, point, "recipe"))
+            memory = memory.but(best=self._belief(process, memory, batches).forecast(process, point, "recipe"))
         return self._awaiting(process, memory.but(pending=()), batches, np.array(left))
 
 
@@ -102,12 +102,12 @@ class ModifierAdaptation(Probing):
     name: ClassVar = "modifier-adaptation"
     _positive: ClassVar = ("move_limit", "step", "gain")
 
-    def check(self, process: Process) -> None:
-        super().check(process)
+    def _check(self, process: Process) -> None:
+        super()._check(process)
         if self.gain > 1:
             raise JaxbioError(f"gain of ModifierAdaptation is a fraction of at most 1, not {self.gain:g}.")
 
-    def correct(self, process: Process, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> Memory:
+    def _correct(self, process: Process, memory: Memory, batches: Batches, batch: Batch, probes: list[Batch]) -> Memory:
         readings = [each.read(memory.theta) for each in (batch, *probes)]
         misses = np.array([reading.measured - reading.modelled for reading in readings])
         moves = np.reshape([probe.point - batch.point for probe in probes], (-1, len(batch.point)))

@@ -103,26 +103,26 @@ class Scheme(abc.ABC):
         if getattr(self, "factor", 2) <= 1:
             raise JaxbioError("factor is how many times a parameter may grow or shrink, so it must be above 1.")
 
-    def check(self, process: Process) -> None:  # noqa: B027
+    def _check(self, process: Process) -> None:  # noqa: B027
         """Refuse settings that do not fit the model or the problem."""
 
     @abc.abstractmethod
-    def belief(self, process: Process, memory: Memory, batches: Batches) -> Belief: ...
+    def _belief(self, process: Process, memory: Memory, batches: Batches) -> Belief: ...
 
     @abc.abstractmethod
-    def plan(self, process: Process, memory: Memory, batches: Batches) -> Memory:
+    def _plan(self, process: Process, memory: Memory, batches: Batches) -> Memory:
         """Choose the best recipe and the next batches from what is known."""
 
     @abc.abstractmethod
-    def learn(self, process: Process, memory: Memory, batches: Batches) -> Memory:
+    def _learn(self, process: Process, memory: Memory, batches: Batches) -> Memory:
         """Take in the newest batches, whose suggestions have left `pending`, and leave at least one pending."""
 
-    def begin(self, process: Process, memory: Memory, batches: Batches, point: np.ndarray) -> Memory:
+    def _begin(self, process: Process, memory: Memory, batches: Batches, point: np.ndarray) -> Memory:
         """Start at a recipe of the user's."""
-        first = self.belief(process, memory, batches).forecast(process, point, "recipe")
+        first = self._belief(process, memory, batches).forecast(process, point, "recipe")
         return memory.but(best=first, pending=(first,)).keeping(round=len(batches))
 
-    def several(self, process: Process, memory: Memory, batches: Batches, n: int) -> tuple[Suggestion, ...]:
+    def _several(self, process: Process, memory: Memory, batches: Batches, n: int) -> tuple[Suggestion, ...]:
         """Up to `n` batches that can run side by side."""
         return memory.pending[:n]
 
@@ -138,7 +138,7 @@ class LocalScheme(Scheme):
 
     move_limit: float | None = None
 
-    def belief(self, process: Process, memory: Memory, batches: Batches) -> Belief:
+    def _belief(self, process: Process, memory: Memory, batches: Batches) -> Belief:
         arrays, count = memory.arrays, 1 + len(process.sides)
         offset = Offset(arrays["offset"], arrays["direct"] > 0) if "offset" in arrays else None
         bias, slopes = arrays.get("bias", np.zeros(count)), arrays.get("slopes", np.zeros((len(process.top), count)))
@@ -154,8 +154,8 @@ class LocalScheme(Scheme):
             lambda points: np.tile(sd, (len(points), 1)),
         )
 
-    def optimum(self, process: Process, memory: Memory, batches: Batches) -> Found:
-        belief, centre = self.belief(process, memory, batches), memory.arrays.get("centre")
+    def _optimum(self, process: Process, memory: Memory, batches: Batches) -> Found:
+        belief, centre = self._belief(process, memory, batches), memory.arrays.get("centre")
         radius = None if centre is None else self.move_limit
         landscape = Landscape(
             process, belief.model, belief.offset, process.top / 2 if centre is None else centre, radius
@@ -166,17 +166,17 @@ class LocalScheme(Scheme):
     def _next(self, memory: Memory, optimum: np.ndarray) -> np.ndarray:
         return optimum
 
-    def plan(self, process: Process, memory: Memory, batches: Batches) -> Memory:
-        found = self.optimum(process, memory, batches)
+    def _plan(self, process: Process, memory: Memory, batches: Batches) -> Memory:
+        found = self._optimum(process, memory, batches)
         point = self._next(memory, found.point)
         if any(np.linalg.norm(point - centre) < radius for centre, radius in keep_out(batches)):
             point = found.point
-        best = self.belief(process, memory, batches).forecast(process, point, "recipe")
+        best = self._belief(process, memory, batches).forecast(process, point, "recipe")
         memory = memory.keeping(multipliers=found.multipliers, round=len(batches))
         return memory.but(best=best, pending=(best,)).troubled(*search_trouble(process, found))
 
-    def anchored(self, process: Process, memory: Memory, batch: Batch) -> Memory:
+    def _anchored(self, process: Process, memory: Memory, batch: Batch) -> Memory:
         """With the bias that makes the corrected model agree with this batch."""
-        reading, offset = batch.read(memory.theta), self.belief(process, memory, ()).offset
+        reading, offset = batch.read(memory.theta), self._belief(process, memory, ()).offset
         modelled = process.scores(batch.trial.predict(memory.theta, offset).rows)
         return memory.keeping(centre=batch.point, bias=np.nan_to_num(reading.measured - modelled))

@@ -61,7 +61,7 @@ class AdaptiveMPC(Controller):
     that is never measured, write `jb.Observed(observer, controller)`.
     """
 
-    planner: Planner
+    _planner: Planner
     adaptation: Adaptation | None
     dither: Any
     first: Any
@@ -88,13 +88,13 @@ class AdaptiveMPC(Controller):
         check_names(options, (*allowed, "adaptation", "dither", "first", "integrator"), "argument", "AdaptiveMPC")
         planning, self._fitting = (
             Integrator(rtol=rtol, atol=1e-7, max_steps=2000) if integrator is None else integrator
-            for rtol in (_PLAN_TOLERANCE, _PLAN_TOLERANCE if adaptation is None else adaptation.tolerance)
+            for rtol in (_PLAN_TOLERANCE, _PLAN_TOLERANCE if adaptation is None else adaptation._tolerance)
         )
         planner = Planner(model, problem, dt, integrator=planning, **options)
-        planned = planner.problem.planned
-        self.adaptation = None if adaptation is None else adaptation.prepared(model, planner.problem)
-        self.dither = _amplitudes(dither, planned, adaptation is not None and adaptation.needs_dither())
-        self.planner = planner.narrowed(self.dither)
+        planned = planner._task.planned
+        self.adaptation = None if adaptation is None else adaptation._prepared(model, planner._task)
+        self.dither = _amplitudes(dither, planned, adaptation is not None and adaptation._needs_dither())
+        self._planner = planner.narrowed(self.dither)
         check_names(first or {}, planned.names, "planned input", "first", complete=first is not None)
         self.first = np.full(len(planned), np.nan)
         if first is not None:
@@ -105,17 +105,21 @@ class AdaptiveMPC(Controller):
     @property  # type: ignore[misc]
     def dt(self) -> float:  # type: ignore[override]
         """The time between two samples, in the model's unit of time."""
-        return self.planner.dt
+        return self._planner.dt
 
     @property
     def model(self) -> Model:
         """The model before any adaptation."""
-        return self.planner.model
+        return self._planner.model
 
     @property
-    def problem(self) -> Any:
-        """The problem as it is planned, with bounds that leave room for the dither."""
-        return self.planner.problem
+    def stage_cost(self) -> Any:
+        """The problem's `stage_cost(t, y, u)`, or None."""
+        return self._planner.stage_cost
+
+    @property
+    def _task(self) -> Any:
+        return self._planner._task
 
     def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> AdaptiveState:
         """The state before the first sample, at `t0`. `x0` has a number for each state, in the model's units."""
@@ -139,7 +143,7 @@ class AdaptiveMPC(Controller):
         if not isinstance(state, AdaptiveState) or not isinstance(y, Mapping):
             raise JaxbioError("Call step(state, t, y) with the state from init or step, and a dict of measurements.")
         known = {**y, **estimated}
-        if missing := [name for name in (*self.model.states, *self.planner._held) if name not in known]:
+        if missing := [name for name in (*self.model.states, *self._planner._held) if name not in known]:
             raise JaxbioError(
                 f"AdaptiveMPC needs {listed(missing)} in y. Pass NaN for a lost measurement, and estimate a state that "
                 "is never measured with an observer: jb.Observed(observer, controller)."
@@ -147,13 +151,13 @@ class AdaptiveMPC(Controller):
         t = floats(t, "t", ndim=0)
         if not is_traced(t, state) and t < (last := np.asarray(state.window.ts)[-1]):
             raise JaxbioError(f"t = {t:g} is before the last step, at {last:g}. Keep one clock, or call init again.")
-        supplied = () if self.adaptation is None else self.adaptation.supplied(self.model, self.problem, y)
+        supplied = () if self.adaptation is None else self.adaptation._supplied(self.model, self._task, y)
         observed = equations.observed_names(self.model)
         u, state, info = _step(
             self,
             state,
             t,
-            _readings(known, (*observed, *self.planner._held, *supplied), "y"),
+            _readings(known, (*observed, *self._planner._held, *supplied), "y"),
             _readings(y, observed, "y"),
             _readings(taken, observed, "taken"),
         )
@@ -177,15 +181,15 @@ class AdaptiveMPC(Controller):
 
         Slopes that are supplied from outside are taken there. `state` is as for `learned`.
         """
-        return self.problem.planned.named(_own(state, "held_move").plan.moves[0, -1])
+        return self._task.planned.named(_own(state, "held_move").plan.moves[0, -1])
 
     def _evidence(self, plan: Any, window: Window, y: dict[str, Any]) -> Evidence:
-        planner = self.planner
-        task = planner.problem.with_constants({name: window.inputs[name][-1] for name in planner._held})
+        planner = self._planner
+        task = planner._task.with_constants({name: window.inputs[name][-1] for name in planner._held})
         return Evidence(self.model, task, self._fitting, planner._integrator, window, plan.moves[0, -1], self.dither, y)
 
     def _belief(self, memory: Any) -> Belief:
-        return Belief(self.model, {}) if self.adaptation is None else self.adaptation.belief(self.model, memory)
+        return Belief(self.model, {}) if self.adaptation is None else self.adaptation._belief(self.model, memory)
 
 
 def _own(state: Any, method: str) -> AdaptiveState:
@@ -197,18 +201,18 @@ def _own(state: Any, method: str) -> AdaptiveState:
 
 @compiled
 def _first_state(controller: AdaptiveMPC, x0: dict[str, Any], t0: Any) -> AdaptiveState:
-    planner, adaptation, model = controller.planner, controller.adaptation, controller.model
+    planner, adaptation, model = controller._planner, controller.adaptation, controller.model
     plan = planner.init(x0, t0)
-    held = planner.problem.planned.named(plan.previous) | dict.fromkeys(planner._held, jnp.full((), jnp.nan, float))
+    held = planner._task.planned.named(plan.previous) | dict.fromkeys(planner._held, jnp.full((), jnp.nan, float))
     window = Window.empty(1 if adaptation is None else adaptation.window, t0, held, equations.observed_names(model))
     vector = jnp.stack([x0[name] for name in model.states])
-    memory = None if adaptation is None else adaptation.first(controller._evidence(plan, window, {}), vector)
+    memory = None if adaptation is None else adaptation._first(controller._evidence(plan, window, {}), vector)
     return AdaptiveState(plan, window, memory, held, jnp.int32(0), jnp.asarray(True))
 
 
 @compiled
 def _step(controller: AdaptiveMPC, state: AdaptiveState, t: Any, y: Any, sensed: Any, taken: Any) -> Any:
-    model, planner, planned = controller.model, controller.planner, controller.problem.planned
+    model, planner, planned = controller.model, controller._planner, controller._task.planned
     # An output may depend on the inputs, so it is of no use until they are known.
     known = jnp.isfinite(sum(state.held.values()))
     estimated, sensed = (
@@ -222,7 +226,7 @@ def _step(controller: AdaptiveMPC, state: AdaptiveState, t: Any, y: Any, sensed:
     diagnostics: dict[str, Any] = {"ok": jnp.asarray(True)}
     if controller.adaptation is not None:
         evidence = controller._evidence(state.plan, window, y)
-        memory, diagnostics = controller.adaptation.update(evidence, state.memory, source)
+        memory, diagnostics = controller.adaptation._update(evidence, state.memory, source)
     belief = controller._belief(memory)
     moves, plan, info = planner.adapted(belief.model, belief.correction).persistent_step(state.plan, t, y)
 

@@ -53,7 +53,7 @@ class FittedDiscrepancy(Adaptation):
     - `spread`: the expected error of a parameter, as the standard deviation of its logarithm.
     """
 
-    tolerance: ClassVar[float] = 1e-5  # this fit reaches the noise, and a rougher simulation stalls it
+    _tolerance: ClassVar[float] = 1e-5  # this fit reaches the noise, and a rougher simulation stalls it
     window: int = eqx.field(static=True)
     _options: Any
     _relative: Any
@@ -87,7 +87,7 @@ class FittedDiscrepancy(Adaptation):
         self._options = free, bounds, sigma, relative_sigma, basis, network, rates
         self._adjustable = self._sigma = self._relative = self._form = None
 
-    def prepared(self, model: Model, task: Task) -> "FittedDiscrepancy":
+    def _prepared(self, model: Model, task: Task) -> "FittedDiscrepancy":
         if self._options is None:
             return self
         free, bounds, sigma, relative_sigma, *form = self._options
@@ -100,7 +100,7 @@ class FittedDiscrepancy(Adaptation):
         }
         return parameters.with_values(self, changes)
 
-    def first(self, evidence: Evidence, x0: jax.Array) -> Terms:
+    def _first(self, evidence: Evidence, x0: jax.Array) -> Terms:
         form, theta = self._form, self._adjustable.nominal(evidence.model)
         weights, sizes = jnp.zeros(form.size), (jnp.ones(len(form.names)), jnp.zeros(len(form.rates)))
         return Terms(theta, weights, weights + jnp.inf, jnp.tile(x0, (self.window + 1, 1)), *sizes)
@@ -109,7 +109,7 @@ class FittedDiscrepancy(Adaptation):
         terms = self._form.terms(memory.weights, memory.function_sizes, memory.rate_sizes)
         return WithDiscrepancy(self._adjustable.applied(model, memory.theta), terms, self._form.rates)
 
-    def update(self, evidence: Evidence, memory: Terms, source: jax.Array) -> tuple[Terms, dict[str, Any]]:
+    def _update(self, evidence: Evidence, memory: Terms, source: jax.Array) -> tuple[Terms, dict[str, Any]]:
         adjustable, measured, memory = (
             self._adjustable,
             evidence.measured,
@@ -164,7 +164,7 @@ class FittedDiscrepancy(Adaptation):
         afresh = afresh._replace(course=or_default(evidence.states, memory.course))
         return select(diagnostics["ok"], learnt._replace(course=course), afresh), diagnostics
 
-    def belief(self, model: Model, memory: Terms) -> Belief:
+    def _belief(self, model: Model, memory: Terms) -> Belief:
         fitted, form = self._model(model, memory), self._form
         terms, stderr = form.readable(memory.weights, memory.stderr, memory.function_sizes, memory.rate_sizes)
         return Belief(fitted, self._adjustable.named(memory.theta), None, terms, stderr)

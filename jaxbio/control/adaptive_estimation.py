@@ -59,7 +59,7 @@ class EstimationOnly(Adaptation):
         self._restraint = positive(restraint, "restraint", or_zero=True)
         self._options, self._adjustable, self._sigma = (free, bounds, sigma), None, None
 
-    def prepared(self, model: Model, task: Task) -> "EstimationOnly":
+    def _prepared(self, model: Model, task: Task) -> "EstimationOnly":
         if self._options is None:
             return self
         free, bounds, sigma = self._options
@@ -69,16 +69,16 @@ class EstimationOnly(Adaptation):
         changes = {"_options": None, "_adjustable": adjustable, "_sigma": by_column(sigma, model, "sigma")}
         return parameters.with_values(self, changes)
 
-    def first(self, evidence: Evidence, x0: jax.Array) -> Fitted:
+    def _first(self, evidence: Evidence, x0: jax.Array) -> Fitted:
         return Fitted(self._adjustable.nominal(evidence.model), jnp.tile(x0, (self.window + 1, 1)))
 
-    def start(self, evidence: Evidence, course: jax.Array) -> jax.Array:
+    def _start(self, evidence: Evidence, course: jax.Array) -> jax.Array:
         reading = evidence.states[0]
         return jnp.where(jnp.isfinite(reading), reading, jnp.maximum(course[0], evidence.floors))
 
-    def fitted(self, evidence: Evidence, memory: Fitted, correction: Any) -> tuple[Fitted, dict[str, Any]]:
+    def _fitted(self, evidence: Evidence, memory: Fitted, correction: Any) -> tuple[Fitted, dict[str, Any]]:
         """Fit the outputs less `correction`. If the last parameters cannot be simulated, return to the nominal ones."""
-        adjustable, start = self._adjustable, self.start(evidence, memory.course)
+        adjustable, start = self._adjustable, self._start(evidence, memory.course)
         sigma = or_default(self._sigma, evidence.sizes)
 
         before, readings = adjustable.point(memory.theta), jnp.maximum(jnp.sum(jnp.isfinite(evidence.measured)), 1)
@@ -102,8 +102,8 @@ class EstimationOnly(Adaptation):
         nominal = memory._replace(theta=adjustable.nominal(evidence.model))
         return select(ok, found, nominal), evidence.summary(solution)
 
-    def update(self, evidence: Evidence, memory: Fitted, source: jax.Array) -> tuple[Fitted, dict[str, Any]]:
-        return self.fitted(evidence, memory._replace(course=memory.course[source]), 0.0)
+    def _update(self, evidence: Evidence, memory: Fitted, source: jax.Array) -> tuple[Fitted, dict[str, Any]]:
+        return self._fitted(evidence, memory._replace(course=memory.course[source]), 0.0)
 
-    def belief(self, model: Model, memory: Fitted) -> Belief:
+    def _belief(self, model: Model, memory: Fitted) -> Belief:
         return Belief(self._adjustable.applied(model, memory.theta), self._adjustable.named(memory.theta))

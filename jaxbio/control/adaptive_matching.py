@@ -43,7 +43,7 @@ class GradientMatching(Adaptation):
       end, with respect to an input that is held at `controller.held_move(state)`. NaN leaves one out.
     - `weights`: for "cost" and each limited variable, the weight of its absolute slope errors. By default it is one
       over the mean size of its slopes in the plant, so that units do not matter.
-    - `truncation_floor`: the least divisor of the truncation error, in the variables' units, as one number or a dict.
+    - `absolute_floor`: the least divisor of the truncation error, in the variables' units, as one number or a dict.
       By default it is 0.1% of each variable's mean size.
     - `free`, `window`, `bounds`, `sigma`, `restraint`, `max_iterations`: as for `EstimationOnly`.
     - `match_iterations`: for the matching of one sample. The bound holds wherever the search stops.
@@ -71,7 +71,7 @@ class GradientMatching(Adaptation):
         bounds: Mapping[str, Any] | None = None,
         sigma: Mapping[str, Any] | float | None = None,
         weights: Mapping[str, Any] | None = None,
-        truncation_floor: Mapping[str, Any] | float | None = None,
+        absolute_floor: Mapping[str, Any] | float | None = None,
         restraint: float = 1.0,
         max_iterations: int = 15,
         match_iterations: int = 5,
@@ -91,22 +91,22 @@ class GradientMatching(Adaptation):
             np.int32(_CORRECTIONS.index(correction)),
             np.int32(count(match_iterations, "match_iterations")),
         )
-        self._options, self._weights, self._floor = (weights or {}, truncation_floor), None, None
+        self._options, self._weights, self._floor = (weights or {}, absolute_floor), None, None
 
     @property  # type: ignore[misc]
     def window(self) -> int:  # type: ignore[override]
         return self._estimation.window
 
-    def needs_dither(self) -> bool:
+    def _needs_dither(self) -> bool:
         return self.slopes == "transient"
 
-    def supplied(self, model: Model, task: Task, y: Mapping[str, Any]) -> Sequence[str]:
+    def _supplied(self, model: Model, task: Task, y: Mapping[str, Any]) -> Sequence[str]:
         names = slope_names(model, task) if self.slopes == "supplied" else []
         if missing := [name for name in names if name not in y]:
             raise JaxbioError(f'With slopes="supplied", y needs {listed(missing)}. Pass NaN for one that is not known.')
         return names
 
-    def prepared(self, model: Model, task: Task) -> "GradientMatching":
+    def _prepared(self, model: Model, task: Task) -> "GradientMatching":
         if self._options is None:
             return self
         (weights, floor), names = self._options, quantities(model, task)
@@ -115,15 +115,15 @@ class GradientMatching(Adaptation):
             [positive(weights.get(name, 1.0), f"weights[{name!r}]", or_zero=True) for name in names], "weights"
         )
         changes = {
-            "_estimation": self._estimation.prepared(model, task),
+            "_estimation": self._estimation._prepared(model, task),
             "_options": None,
             "_weights": given * np.array([1.0 if name in weights else np.nan for name in names]),
-            "_floor": by_column(floor, model, "truncation_floor"),
+            "_floor": by_column(floor, model, "absolute_floor"),
         }
         return parameters.with_values(self, changes)
 
-    def first(self, evidence: Evidence, x0: jax.Array) -> Matched:
-        fitted = self._estimation.first(evidence, x0)
+    def _first(self, evidence: Evidence, x0: jax.Array) -> Matched:
+        fitted = self._estimation._first(evidence, x0)
         return Matched(fitted, fitted.theta, jnp.zeros(evidence.measured.shape))
 
     def _plant_slopes(self, evidence: Evidence) -> tuple[jax.Array, jax.Array]:
@@ -140,11 +140,11 @@ class GradientMatching(Adaptation):
         sizes = column_means(jnp.abs(slopes))
         return slopes, or_default(self._weights, 1 / jnp.where(sizes > 0, sizes, 1.0))[None, :]
 
-    def update(self, evidence: Evidence, memory: Matched, source: jax.Array) -> tuple[Matched, dict[str, Any]]:
+    def _update(self, evidence: Evidence, memory: Matched, source: jax.Array) -> tuple[Matched, dict[str, Any]]:
         estimation, adjustable, correction = self._estimation, self._estimation._adjustable, memory.correction[source]
         earlier = memory.fitted._replace(course=memory.fitted.course[source])
-        fitted, diagnostics = estimation.fitted(evidence, earlier, correction)
-        start, (plant_slopes, weights) = estimation.start(evidence, earlier.course), self._plant_slopes(evidence)
+        fitted, diagnostics = estimation._fitted(evidence, earlier, correction)
+        start, (plant_slopes, weights) = estimation._start(evidence, earlier.course), self._plant_slopes(evidence)
 
         def predict(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
             model = adjustable.applied(evidence.model, theta)
@@ -186,6 +186,6 @@ class GradientMatching(Adaptation):
             ),
         }
 
-    def belief(self, model: Model, memory: Matched) -> Belief:
+    def _belief(self, model: Model, memory: Matched) -> Belief:
         correction = dict(zip(equations.observed_names(model), memory.correction[-1], strict=True))
-        return self._estimation.belief(model, Fitted(memory.theta, None))._replace(correction=correction)
+        return self._estimation._belief(model, Fitted(memory.theta, None))._replace(correction=correction)

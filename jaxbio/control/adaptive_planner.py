@@ -44,8 +44,8 @@ class Planner(NMPC):
 
     def __init__(self, model: Model, problem: Problem, dt: float, **options: Any) -> None:
         super().__init__(model, problem, dt, **options)
-        self.whole_bounds = self.problem.planned.low, self.problem.planned.high
-        if not self.problem.limits.names:
+        self.whole_bounds = self._task.planned.low, self._task.planned.high
+        if not self._task.limits.names:
             self._layout = self._layout._replace(stages=self._layout.moves)
 
     def _program(self, t: Any, y: Mapping[str, Any], previous: Any) -> Shooting:
@@ -68,7 +68,7 @@ class Planner(NMPC):
 
     def narrowed(self, dither: Any) -> "Planner":
         """With room for a square wave of these amplitudes, within the bounds and the rate limits."""
-        planned, limit = self.problem.planned, self._moves.limit
+        planned, limit = self._task.planned, self._moves.limit
         planned = dataclasses.replace(planned, low=planned.low + dither, high=planned.high - dither)
         limit = None if limit is None else limit - 2 * dither
         if not is_traced(planned, limit) and (
@@ -78,14 +78,14 @@ class Planner(NMPC):
                 "The dither swings by twice its amplitude, more than the bounds or rate_limit allow. Lower it."
             )
         changes = {
-            "problem": dataclasses.replace(self.problem, planned=planned),
+            "_task": dataclasses.replace(self._task, planned=planned),
             "_moves": self._moves._replace(limit=limit),
         }
         return parameters.with_values(self, changes)
 
     def adapted(self, model: Model, correction: dict[str, Any] | None) -> "Planner":
         """With another model, whose states and outputs y enter the costs and limits as y - `correction`."""
-        task = self.problem
+        task = self._task
         if correction is not None:
             changes = {
                 "_stage": None if task._stage is None else _Corrected(task._stage, correction, 1),
@@ -94,4 +94,4 @@ class Planner(NMPC):
                 "final_limits": _moved(task.final_limits, correction),
             }
             task = parameters.with_values(task, changes)
-        return parameters.with_values(self, {"model": model, "problem": task})
+        return parameters.with_values(self, {"model": model, "_task": task})

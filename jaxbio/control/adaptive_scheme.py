@@ -89,26 +89,26 @@ class Adaptation(eqx.Module):
     """How an `AdaptiveMPC` learns from its last `window` intervals. Its memory is a pytree of fixed shapes."""
 
     window: eqx.AbstractVar[int]
-    tolerance: ClassVar[float] = 1e-3  # of the integrator; a wrong model misses the readings by far more
+    _tolerance: ClassVar[float] = 1e-3  # of the integrator; a wrong model misses the readings by far more
 
     @abc.abstractmethod
-    def prepared(self, model: Model, task: Task) -> "Adaptation":
+    def _prepared(self, model: Model, task: Task) -> "Adaptation":
         """A copy whose options are checked against the model and turned into arrays."""
 
     @abc.abstractmethod
-    def first(self, evidence: Evidence, x0: jax.Array) -> Any:
+    def _first(self, evidence: Evidence, x0: jax.Array) -> Any:
         """The memory before any sample."""
 
     @abc.abstractmethod
-    def update(self, evidence: Evidence, memory: Any, source: jax.Array) -> tuple[Any, dict[str, Any]]:
+    def _update(self, evidence: Evidence, memory: Any, source: jax.Array) -> tuple[Any, dict[str, Any]]:
         """The next memory, and diagnostics with `ok`. Row i of the window was its row `source[i]` a sample ago."""
 
     @abc.abstractmethod
-    def belief(self, model: Model, memory: Any) -> Belief: ...
+    def _belief(self, model: Model, memory: Any) -> Belief: ...
 
-    def needs_dither(self) -> bool:
+    def _needs_dither(self) -> bool:
         return False
 
-    def supplied(self, model: Model, task: Task, y: Mapping[str, Any]) -> Sequence[str]:
+    def _supplied(self, model: Model, task: Task, y: Mapping[str, Any]) -> Sequence[str]:
         """The names that are read from `y`, beside states, outputs and disturbances."""
         return ()

@@ -8,7 +8,10 @@ import equinox as eqx
 
 
 class Controller(eqx.Module):
-    """A sampled controller with the sample time `dt`. It never sees the plant, only measurements by name."""
+    """A sampled controller with the sample time `dt`. It never sees the plant, only measurements by name.
+
+    If it has a `stage_cost(t, y, u)`, a closed loop integrates that by default.
+    """
 
     dt: eqx.AbstractVar[Any]
 

@@ -132,7 +132,7 @@ def closed_loop(
       the new input acts, and the input before the first sample counts as zero.
     - `noise` spoils the measurements and `input_noise` what the controller commands. Each is a standard deviation, a
       `Noise` or a function `(key, t, value) -> value`: one for all, or a dict by name.
-    - `cost(t, y, u)` is integrated with the plant. The default is the controller's `problem.stage_cost`, if any.
+    - `cost(t, y, u)` is integrated with the plant. The default is the controller's `stage_cost`, if any.
     - `seed`: a whole number or a JAX key.
     - `state`: the controller's first state, in place of `controller.init(x0, t0)`. Use it to continue a loop, or to
       start an observer from a guess.

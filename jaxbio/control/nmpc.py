@@ -72,7 +72,7 @@ class NMPC(Controller, Printed):
     """
 
     model: Model
-    problem: Task
+    _task: Task
     dt: float = eqx.field(static=True)
     scenarios: dict[str, Any] | None
     _moves: Moves
@@ -103,7 +103,7 @@ class NMPC(Controller, Printed):
         task, self._held = _bound(model, problem)
         if is_traced(dt, task.horizon):
             raise JaxbioError("dt and the horizon set the number of steps, so JAX cannot trace them. Close over them.")
-        self.model, self.problem, self.dt = model, task, float(positive(dt, "dt"))
+        self.model, self._task, self.dt = model, task, float(positive(dt, "dt"))
         stages = math.ceil(task.horizon / self.dt * (1 - 1e-9))
         if task.horizon < self.dt * (1 - 1e-9):
             raise JaxbioError(f"The horizon {task.horizon:g} is shorter than dt = {self.dt:g}. Look further ahead.")
@@ -125,6 +125,11 @@ class NMPC(Controller, Printed):
         self._end = floats(np.inf if end is None else end, "end", ndim=0, infinite=True)
         self._max_iterations = np.int32(count(max_iterations, "max_iterations"))
 
+    @property
+    def stage_cost(self) -> Any:
+        """The problem's `stage_cost(t, y, u)`, or None."""
+        return self._task.stage_cost
+
     def replace(self, *, model: Model | None = None, problem: Problem | None = None) -> "NMPC":
         """The same controller with other parameters, bounds, limits or prices. It takes over this one's state.
 
@@ -132,15 +137,15 @@ class NMPC(Controller, Printed):
         """
         model = self.model if model is None else model
         check_model(model)
-        task, held = (self.problem, self._held) if problem is None else _bound(model, problem)
+        task, held = (self._task, self._held) if problem is None else _bound(model, problem)
 
         def names(task: Task) -> Any:
             return task.planned.names, task.limits.names, task.final_limits.names
 
-        longer = not is_traced(task.horizon, self.problem.horizon) and task.horizon != self.problem.horizon
-        if longer or names(task) != names(self.problem):
+        longer = not is_traced(task.horizon, self._task.horizon) and task.horizon != self._task.horizon
+        if longer or names(task) != names(self._task):
             raise JaxbioError("replace keeps the horizon and the names of the inputs and limits. Build a new NMPC.")
-        return parameters.with_values(self, {"model": model, "problem": task, "_held": held})
+        return parameters.with_values(self, {"model": model, "_task": task, "_held": held})
 
     def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> NMPCState:
         """The state before the first sample. It does not depend on `x0`, since each step is given every state."""
@@ -167,7 +172,7 @@ class NMPC(Controller, Printed):
         return u, state, info
 
     def _report(self) -> Report:
-        task, layout, units = self.problem, self._layout, self.model.inputs
+        task, layout, units = self._task, self._layout, self.model.inputs
         columns = task.planned.names, task.planned.low, task.planned.high, self._moves.penalty
         rows = [[name, units[name], *numbers] for name, *numbers in zip(*columns, strict=True)]
         limits = [
@@ -186,7 +191,7 @@ class NMPC(Controller, Printed):
         floored = {name for name, unit in self.model.states.items() if is_never_negative(unit)}
         floored -= set(self.model.signed_states)
         x = {name: jnp.maximum(y[name], 0.0) if name in floored else y[name] for name in self.model.states}
-        task = self.problem.with_constants({name: y[name] for name in self._held})
+        task = self._task.with_constants({name: y[name] for name in self._held})
         fractions = jnp.minimum(np.arange(self._layout.stages + 1) * self.dt / task.horizon, 1.0)
         stages = Stages(task, x, t, self._end, fractions, self._integrator, self._checks)
         return Shooting(self.model, stages, self._layout, self.scenarios, self._moves._replace(previous=previous))
@@ -199,7 +204,7 @@ def _reading(value: Any, name: str) -> Any:
 
 @compiled
 def _first_state(controller: NMPC, t0: Any) -> NMPCState:
-    layout, planned, u0 = controller._layout, controller.problem.planned, controller._moves.previous
+    layout, planned, u0 = controller._layout, controller._task.planned, controller._moves.previous
     program = controller._program(t0, dict.fromkeys((*controller.model.states, *controller._held), 1.0), u0)
     moves = jnp.tile(planned.clipped(jnp.nan_to_num(u0)), (layout.scenarios, layout.stages, 1))
     return NMPCState(moves, t0, jnp.zeros_like(program.limits().lower), u0, jnp.asarray(False))
@@ -212,7 +217,7 @@ def _shifted(values: jax.Array, steps: Any) -> jax.Array:
 
 @compiled
 def _step(controller: NMPC, state: NMPCState, t: Any, y: dict[str, Any]) -> tuple[dict[str, Any], NMPCState, NMPCInfo]:
-    layout, planned, index = controller._layout, controller.problem.planned, controller._layout.move_index()
+    layout, planned, index = controller._layout, controller._task.planned, controller._layout.move_index()
     program = controller._program(t, y, state.previous)
     fixed, measured = frozen(program), jnp.all(jnp.isfinite(jnp.stack(list(y.values()))))
     elapsed = jnp.floor((t - state.planned_at) / controller.dt + 0.5).astype(int)

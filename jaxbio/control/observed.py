@@ -93,9 +93,9 @@ class Observed(Controller):
         return self.controller.dt
 
     @property
-    def problem(self) -> Any:
-        """The controller's problem, if it has one. A closed loop integrates its stage cost."""
-        return getattr(self.controller, "problem", None)
+    def stage_cost(self) -> Any:
+        """The controller's `stage_cost(t, y, u)`, or None."""
+        return getattr(self.controller, "stage_cost", None)
 
     def init(self, x0: Mapping[str, Any], t0: Any = 0.0) -> ObservedState:
         """The state before the first sample, at `t0`. `x0` has a number for each state that `guess` leaves out."""

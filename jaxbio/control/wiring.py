@@ -84,7 +84,7 @@ def _traced_cost(cost: Any, plant: Model, observed: Sequence[str]) -> Callable[.
 def _running_cost(cost: Any, controller: Controller, plant: Model, observed: Sequence[str]) -> Any:
     if cost is not None:
         return _traced_cost(cost, plant, observed)
-    own = getattr(getattr(controller, "problem", None), "stage_cost", None)
+    own = getattr(controller, "stage_cost", None)
     try:
         return None if own is None else _traced_cost(own, plant, observed)
     except (JaxbioError, TypeError):  # it needs a name or a decision that only the controller has

@@ -55,7 +55,7 @@ def estimation(**options: Any) -> jb.AdaptiveMPC:
 
 
 def matching(**options: Any) -> jb.AdaptiveMPC:
-    return controller(jb.GradientMatching(FREE, truncation_floor=1e-3, **PLAIN_FIT, **options))
+    return controller(jb.GradientMatching(FREE, absolute_floor=1e-3, **PLAIN_FIT, **options))
 
 
 class WithExactSlope(jb.Controller):

@@ -21,7 +21,7 @@ def path(tmp_path):
 @pytest.mark.parametrize(
     "scheme",
     [
-        jb.PooledFit(radius=0.2),
+        jb.PooledFit(move_limit=0.2),
         jb.TwoStep(fitted=["X"], norm="absolute"),
         jb.IdentificationForOptimization(output_weights={"X": 0.1}, limit_weights={"S": 1.0}),
         jb.GradientCorrection(carry=True, step={"rate": 0.05}),
@@ -33,7 +33,7 @@ def path(tmp_path):
 def test_a_loaded_campaign_goes_on_exactly_as_the_saved_one(scheme, tmp_path):
     campaign = advanced(begin(scheme=scheme).tell(failed=True), 3)
     campaign.save(tmp_path / "campaign.json")
-    loaded = jb.Campaign.load(tmp_path / "campaign.json", MODEL, PROBLEM)
+    loaded = jb.load_campaign(tmp_path / "campaign.json", MODEL, PROBLEM)
     assert repr(loaded) == repr(campaign)
     assert list(map(numbers, loaded.ask(2))) == list(map(numbers, campaign.ask(2)))
     assert numbers(advanced(loaded, 2).ask()) == numbers(advanced(campaign, 2).ask())
@@ -42,7 +42,7 @@ def test_a_loaded_campaign_goes_on_exactly_as_the_saved_one(scheme, tmp_path):
 def test_another_process_gets_the_same_proposal(path):
     code = (
         "import sys, jaxbio as jb; from tests.adaptation.fermenter import *;"
-        "print(numbers(jb.Campaign.load(sys.argv[1], MODEL, PROBLEM).ask()))"
+        "print(numbers(jb.load_campaign(sys.argv[1], MODEL, PROBLEM).ask()))"
     )
     printed = subprocess.run([sys.executable, "-c", code, path], cwd=ROOT, capture_output=True, text=True, check=True)
     assert printed.stdout.strip() == str(numbers(advanced(begin(), 2).ask()))
@@ -50,7 +50,7 @@ def test_another_process_gets_the_same_proposal(path):
 
 def test_a_file_of_version_1_still_loads():
     sample = ROOT / "tests" / "samples" / "campaign-v1.json"
-    campaign = jb.Campaign.load(sample, MODEL, PROBLEM)
+    campaign = jb.load_campaign(sample, MODEL, PROBLEM)
     assert campaign.ask().decisions == json.loads(sample.read_text())["pending"][0]["decisions"]
     assert campaign.batches[0]["X"] == pytest.approx(lab(FIRST)["X"])
     assert advanced(campaign, 1).ok
@@ -62,14 +62,14 @@ def test_a_file_of_version_1_still_loads():
         (lambda text: text[: len(text) // 2], "damaged: it is not valid JSON"),
         (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade jaxbio"),
         (lambda text: text.replace('"jaxbio campaign"', '"jaxbio fit"'), "not a saved campaign"),
-        (lambda text: text.replace('"radius": 0.25', '"radius": 0.35'), "checksum"),
+        (lambda text: text.replace('"move_limit": 0.25', '"move_limit": 0.35'), "checksum"),
         (lambda text: text.replace('"checksum"', '"check"'), "damaged"),
     ],
 )
 def test_a_spoilt_file_is_refused_and_left_alone(path, spoil, message):
     path.write_text(spoilt := spoil(path.read_text()))
     with pytest.raises(jb.JaxbioError, match=message):
-        jb.Campaign.load(path, MODEL, PROBLEM)
+        jb.load_campaign(path, MODEL, PROBLEM)
     assert path.read_text() == spoilt
 
 
@@ -83,9 +83,9 @@ def test_a_spoilt_file_is_refused_and_left_alone(path, spoil, message):
     ids=["notepad", "powershell", "jq"],
 )
 def test_a_file_that_another_program_saved_again_still_loads(path, resave):
-    original = jb.Campaign.load(path, MODEL, PROBLEM)
+    original = jb.load_campaign(path, MODEL, PROBLEM)
     path.write_bytes(resave(path.read_text()))
-    assert numbers(advanced(jb.Campaign.load(path, MODEL, PROBLEM), 1).ask()) == numbers(advanced(original, 1).ask())
+    assert numbers(advanced(jb.load_campaign(path, MODEL, PROBLEM), 1).ask()) == numbers(advanced(original, 1).ask())
 
 
 def test_a_different_model_or_problem_is_refused(path):
@@ -101,7 +101,7 @@ def test_a_different_model_or_problem_is_refused(path):
         (MODEL, PROBLEM.replace(final_cost=lambda y: -y.X), "different problem.*costs"),
     ]:
         with pytest.raises(jb.JaxbioError, match=message):
-            jb.Campaign.load(path, model, problem)
+            jb.load_campaign(path, model, problem)
     assert path.read_bytes() == before
 
 

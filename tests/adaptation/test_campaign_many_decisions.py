@@ -27,7 +27,7 @@ def ten_batches(tmp_path_factory):
         campaign = campaign.tell(failed=True) if number == 4 else campaign.tell(batch)
         if number == 6:
             campaign.save(path)
-            saved, campaign = campaign, jb.Campaign.load(path, MODEL, PROBLEM)
+            saved, campaign = campaign, jb.load_campaign(path, MODEL, PROBLEM)
             assert repr(campaign.ask()) == repr(saved.ask())
     return campaign, peaks
 

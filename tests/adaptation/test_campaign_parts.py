@@ -177,4 +177,4 @@ def test_steps_a_free_horizon_a_priced_limit_events_and_functions(tmp_path):
     )
     assert [row[f"F[{step}]"] for step in range(3)] == pytest.approx(0.01 * np.exp([0.15, 0.45, 0.75]), rel=0.05)
     told.save(tmp_path / "campaign.json")
-    assert repr(jb.Campaign.load(tmp_path / "campaign.json", MODEL, problem)) == repr(told)
+    assert repr(jb.load_campaign(tmp_path / "campaign.json", MODEL, problem)) == repr(told)

@@ -55,7 +55,7 @@ def test_late_samples_reach_the_fit_and_a_restart_changes_nothing(tmp_path):
     """Product is known only from samples that are taken 1.5 h before each step."""
     plant = Lipid(mu_max=0.21, q_max=0.08)
     adaptive = jb.AdaptiveMPC(Lipid(), PROBLEM, 2.0, adaptation=jb.EstimationOnly(window=20), moves=2)
-    observer = jb.MovingHorizonEstimator(Lipid(), SENSORS, horizon=4, free=["mu_max", "q_max"])
+    observer = jb.MovingHorizonEstimator(Lipid(), SENSORS, window=4, free=["mu_max", "q_max"])
     controller = jb.Observed(observer, adaptive, guess={"N": 1.0})
     x, y, taken = X0, {"X": X0["X"], "S": X0["S"]}, None
     state = controller.init({**y, "P": X0["P"]})

@@ -33,9 +33,9 @@ FEEDS, READINGS = RNG.normal(size=25), RNG.normal(size=(25, 2))
 
 
 def built(kind, **changes):
-    options = {"horizon": 4} if kind is jb.MovingHorizonEstimator else {}
+    options = {"window": 4} if kind is jb.MovingHorizonEstimator else {}
     noise = {"process_noise": dict(zip(NAMES, STRAYING)), "initial_sigma": dict(zip(NAMES, DOUBT))}  # noqa: B905
-    return kind(Linear(), SIGMA, free=["leak"], window=8, **{**options, **noise, **changes})
+    return kind(Linear(), SIGMA, free=["leak"], max_delay=8, **{**options, **noise, **changes})
 
 
 @pytest.fixture(scope="module", params=[jb.ExtendedKalmanFilter, jb.MovingHorizonEstimator], ids=["ekf", "mhe"])
@@ -62,7 +62,7 @@ def test_agrees_with_the_kalman_filter(observer, late):
     state, samples = observer.init(X0), []
     for k, t in enumerate(TS):
         y = {name: READINGS[k, j] for j, name in enumerate(SIGMA) if (k + j) % (3 + j)}
-        # On a sample time and between two; within the horizon of 4, and beyond it.
+        # On a sample time and between two; within the window of 4, and beyond it.
         taken = {"total": {8: TS[6], 12: TS[10] + 0.1, 20: TS[14] + 0.2}[k]} if late and k in (8, 12, 20) else {}
         samples += [(taken.get(name, t), name, value) for name, value in y.items()]
         x, state, estimate = observer.step(state, t, y, {"q": FEEDS[k]}, taken=taken)
@@ -81,12 +81,12 @@ def test_a_first_step_needs_no_inputs_and_reports_its_surprise(observer):
     assert len(jb.plot(estimate).axes) == 4
 
 
-def test_a_sample_from_before_the_window_is_reported_and_not_used(observer):
+def test_a_sample_older_than_max_delay_is_reported_and_not_used(observer):
     state = observer.init(X0)
     for t in TS[:20]:
         _, state, _ = observer.step(state, t, {"a": 1.0}, {"q": 0.0})
     without = observer.step(state, TS[20], {}, {"q": 0.0})[0]
-    with pytest.warns(jb.JaxbioWarning, match="make `window` longer"):
+    with pytest.warns(jb.JaxbioWarning, match="raise `max_delay`"):
         x, _, estimate = observer.step(state, TS[20], {"a": 9.0}, {"q": 0.0}, taken={"a": TS[2]})
     assert not estimate.ok
     assert x == without

@@ -23,7 +23,7 @@ class Filter(Observer):
     """An observer that keeps a `History`, filters it, and may then refine the result."""
 
     _system: eqx.AbstractVar[System]
-    window: eqx.AbstractVar[int]
+    max_delay: eqx.AbstractVar[int]
 
     @abc.abstractmethod
     def _refined(self, history: History) -> tuple[History, Any]:
@@ -83,7 +83,7 @@ class Filter(Observer):
 @compiled
 def _first_history(observer: Filter, x0: dict[str, Any], t0: Any) -> History:
     model, system = observer.model, observer._system
-    rows = observer.window + len(system.measured) + 1
+    rows = observer.max_delay + len(system.measured) + 1
     return blank_history(rows, t0, equations.input_names(model), system.measured, *system.first(model, x0))
 
 

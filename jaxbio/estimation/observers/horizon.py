@@ -24,12 +24,12 @@ _SLACK, _LINEAR_SLACK = 1e-3, 1e-5
 
 
 class MovingHorizonEstimator(Filter):
-    """The most probable course of the states and `free` parameters over the last `horizon` steps, within `bounds`.
+    """The most probable course of the states and `free` parameters over the last `window` steps, within `bounds`.
 
-    What came before the horizon enters as the estimate that was made then, with a Kalman filter's covariance. The
+    What came before the window enters as the estimate that was made then, with a Kalman filter's covariance. The
     arguments are those of `ExtendedKalmanFilter`, and:
 
-    - `horizon`: the steps that are estimated anew each time. A sample that is later still, up to `window` steps, acts
+    - `window`: the steps that are estimated anew each time. A sample that is later still, up to `max_delay` steps, acts
       through the filter.
     - `loss`: "huber", "soft_l1" or "cauchy" discounts outliers among the measurements.
     - `max_iterations`: of the search in one step.
@@ -38,8 +38,8 @@ class MovingHorizonEstimator(Filter):
     model: Model
     _system: System
     _max_iterations: Any
+    max_delay: int = eqx.field(static=True)
     window: int = eqx.field(static=True)
-    horizon: int = eqx.field(static=True)
     loss: str = eqx.field(static=True)
 
     def __init__(
@@ -47,13 +47,13 @@ class MovingHorizonEstimator(Filter):
         model: Model,
         sigma: Mapping[str, Any],
         *,
-        horizon: int = 10,
+        window: int = 10,
         relative_sigma: Mapping[str, Any] | float = 0.0,
         process_noise: Mapping[str, Any] | None = None,
         initial_sigma: Mapping[str, Any] | None = None,
         free: Sequence[str] = (),
         bounds: Mapping[str, Any] | None = None,
-        window: int = 100,
+        max_delay: int = 100,
         loss: str = "linear",
         max_iterations: int = 50,
         integrator: Integrator | None = None,
@@ -62,12 +62,12 @@ class MovingHorizonEstimator(Filter):
         self._system = System.checked(
             model, sigma, relative_sigma, process_noise, initial_sigma, free, bounds, integrator
         )
-        self.model, self.horizon, self.loss = model, count(horizon, "horizon"), loss
-        self.window = max(count(window, "window"), self.horizon)
+        self.model, self.window, self.loss = model, count(window, "window"), loss
+        self.max_delay = max(count(max_delay, "max_delay"), self.window)
         self._max_iterations = np.int32(count(max_iterations, "max_iterations"))
 
     def _refined(self, history: History) -> tuple[History, Any]:
-        model, system, first = self.model, self._system, -self.horizon - 1
+        model, system, first = self.model, self._system, -self.window - 1
         recent = history.row(slice(first, None))
         starts, later = recent.ts[:-1], recent.row(slice(1, None))
         doubt = jnp.sqrt(jnp.diagonal(recent.covariances, axis1=1, axis2=2))
@@ -96,7 +96,7 @@ class MovingHorizonEstimator(Filter):
             )
             return jnp.concatenate([part.ravel() for part in parts])
 
-        low, high = (jnp.tile(end / size[0], self.horizon + 1) for end in (system.low, system.high))
+        low, high = (jnp.tile(end / size[0], self.window + 1) for end in (system.low, system.high))
         solution = least_squares(
             residuals,
             None,

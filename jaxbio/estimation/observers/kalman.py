@@ -26,13 +26,13 @@ class ExtendedKalmanFilter(Filter):
       default it is 30% of the guess, and 70% for a state that is not measured.
     - `bounds`: (low, high) for a state or free parameter. By default concentrations, amounts and volumes are not
       negative, and parameters keep their declared bounds. An estimate beyond a bound is moved onto it.
-    - `window`: how many steps late a sample may arrive. Each late value counts as a step too.
+    - `max_delay`: how many steps late a sample may arrive. Each late value counts as a step too.
     - `integrator`: a `jb.Integrator` for the predictions.
     """
 
     model: Model
     _system: System
-    window: int = eqx.field(static=True)
+    max_delay: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -44,13 +44,13 @@ class ExtendedKalmanFilter(Filter):
         initial_sigma: Mapping[str, Any] | None = None,
         free: Sequence[str] = (),
         bounds: Mapping[str, Any] | None = None,
-        window: int = 100,
+        max_delay: int = 100,
         integrator: Integrator | None = None,
     ) -> None:
         self._system = System.checked(
             model, sigma, relative_sigma, process_noise, initial_sigma, free, bounds, integrator
         )
-        self.model, self.window = model, count(window, "window")
+        self.model, self.max_delay = model, count(max_delay, "max_delay")
 
     def _refined(self, history: History) -> tuple[History, Any]:
         return history, jnp.asarray(True)

@@ -52,8 +52,8 @@ _MESSAGES = {
     Verdict.GOOD: "Every measurement was used.",
     Verdict.UNFINISHED: "The search stopped before it converged, and its best estimate is given. Raise max_iterations.",
     Verdict.UNUSED_SAMPLE: (
-        "A late sample was not used: it was taken before the window begins, or after now. "
-        "Check its time, or make `window` longer."
+        "A late sample was not used: it was taken more than `max_delay` steps ago, or after now. "
+        "Check its time, or raise `max_delay`."
     ),
     Verdict.FAILED: (
         "The model could not be simulated from the last estimate, so there is no estimate now. The next step starts "
