@@ -1,4 +1,4 @@
-"""A campaign as a JSON document. docs/run-to-run.md describes the format."""
+"""A campaign as a JSON document. docs/formats.md describes the format."""
 
 import dataclasses
 import hashlib

@@ -1,4 +1,4 @@
-"""A fit as a JSON document. docs/fitting.md describes the format."""
+"""A fit as a JSON document. docs/formats.md describes the format."""
 
 import os
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""A folder in which a long sweep keeps its progress. docs/uncertainty.md describes the format."""
+"""A folder in which a long sweep keeps its progress. docs/formats.md describes the format."""
 
 import io
 import os

@@ -18,7 +18,7 @@ def check_client(client: Any) -> None:
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
         raise JaxbioError(
             f"client must be a distributed.Client, not {type(client).__name__}. "
-            "Install jaxbio[dask] and write client=distributed.Client(cluster)."
+            "Install dask[distributed] and write client=distributed.Client(cluster)."
         )
 
 
