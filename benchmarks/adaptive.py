@@ -12,7 +12,7 @@ from jaxbio.studies import penicillin_continuous as study
 BUDGET = 60.0
 CONTROLLERS = {
     "fitted_discrepancy": study.controller(jb.FittedDiscrepancy(study.FREE)),
-    "estimation_only": study.controller(jb.EstimationOnly(study.FREE, sigma=1.0)),
+    "estimation_only": study.estimation(),
     "gradient_matching": study.matching(),
 }
 

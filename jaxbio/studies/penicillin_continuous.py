@@ -55,7 +55,7 @@ def estimation(**options: Any) -> jb.AdaptiveMPC:
 
 
 def matching(**options: Any) -> jb.AdaptiveMPC:
-    return controller(jb.GradientMatching(FREE, truncation_floor=1e-3, **PLAIN_FIT, **options))
+    return controller(jb.GradientMatching(FREE, truncation_floor=1e-3, match_iterations=25, **PLAIN_FIT, **options))
 
 
 class WithExactSlope(jb.Controller):
@@ -78,14 +78,11 @@ class WithExactSlope(jb.Controller):
 
 
 def exact_slope() -> WithExactSlope:
-    return WithExactSlope(
-        DT, matching(slopes="supplied", correction="reset", eps_max=0.5, bounds=WIDE, match_iterations=10), PLANT
-    )
+    return WithExactSlope(DT, matching(slopes="supplied", correction="reset", eps_max=0.5, bounds=WIDE), PLANT)
 
 
 class Case(NamedTuple):
     control: jb.Controller
-    realisations: int
     note: str
     published: float | None = None
     plant: jb.Model = PLANT
@@ -97,7 +94,7 @@ def closed_loop(
     return jb.closed_loop(plant, control, X0, duration, noise=NOISE, cost=PROBLEM.stage_cost, seed=seed, progress=False)
 
 
-def closed_loops(cases: dict[str, Case]) -> dict[str, list[jb.ClosedLoop]]:
+def closed_loops(cases: dict[str, Case], realisations: int) -> dict[str, list[jb.ClosedLoop]]:
     """Each case under the seeds 0, 1, ... One run keeps one core busy, so each core takes runs of its own."""
 
     def one(task: tuple[str, int]) -> jb.ClosedLoop:
@@ -105,8 +102,7 @@ def closed_loops(cases: dict[str, Case]) -> dict[str, list[jb.ClosedLoop]]:
         return closed_loop(cases[name].control, seed, cases[name].plant)
 
     # In the order of the seeds, different cases compile side by side.
-    tasks = [(name, seed) for name, case in cases.items() for seed in range(case.realisations)]
-    tasks.sort(key=lambda task: task[1])
+    tasks = [(name, seed) for seed in range(realisations) for name in cases]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     loops: dict[str, list[jb.ClosedLoop]] = {name: [] for name in cases}
     with warnings.catch_warnings(), ThreadPoolExecutor(cores) as pool:
@@ -122,7 +118,7 @@ def _scores(loops: list[jb.ClosedLoop]) -> np.ndarray:
 
 
 def _mean_row(name: str, published: float | None, values: Any, note: str) -> Row:
-    spread = f"+-{np.std(values, ddof=1):.2g} (s.d. of {len(values)})" if len(values) > 1 else "one run"
+    spread = f"+-{np.std(values, ddof=1):.2g} (s.d. of {len(values)})"
     return Row(name, published, float(np.mean(values)), f"{spread}; {note}")
 
 
@@ -173,19 +169,20 @@ def _figure(title: str, runs: dict[str, Any]) -> Any:
 
 
 def run(quick: bool = False) -> Study:
-    (many, few), discrepancy = (2, 1) if quick else (10, 5), controller(jb.FittedDiscrepancy(FREE))
+    discrepancy = controller(jb.FittedDiscrepancy(FREE))
     cases = {
-        "perfect_model": Case(controller(None, PLANT), many, "the paper's value fits one free move", 80.32),
-        "estimation_only": Case(estimation(), many, "7 parameters over 200 h", 63.55),
-        "gradient_matching": Case(matching(), few if quick else many, "the published gain is not reproduced", 77.21),
-        "fitted_discrepancy": Case(discrepancy, many, "not the paper's method"),
-        "nonlinear_perfect_model": Case(controller(None, NONLINEAR_PLANT), few, "another plant", plant=NONLINEAR_PLANT),
-        "nonlinear_fitted_discrepancy": Case(discrepancy, few, "no linear term describes it", plant=NONLINEAR_PLANT),
+        "perfect_model": Case(controller(None, PLANT), "the paper's value fits one free move", 80.32),
+        "estimation_only": Case(estimation(), "7 parameters over 200 h", 63.55),
+        "gradient_matching": Case(matching(), "the published gain is not reproduced", 77.21),
+        "fitted_discrepancy": Case(discrepancy, "not the paper's method"),
+        "nonlinear_perfect_model": Case(controller(None, NONLINEAR_PLANT), "another plant", plant=NONLINEAR_PLANT),
+        "nonlinear_fitted_discrepancy": Case(discrepancy, "no linear term describes it", plant=NONLINEAR_PLANT),
     }
-    if not quick:
-        cases["exact_slope"] = Case(exact_slope(), few, "matching the plant's true slope")
-        cases["exact_slope_baseline"] = Case(estimation(bounds=WIDE), few, "estimation only, within the same bounds")
-    loops, main = closed_loops(cases), list(cases)[:4]
+    if not quick:  # these would need two more programs to be compiled
+        cases["perfect_model_one_move"] = Case(controller(None, PLANT, moves=1), "one held move", 80.32)
+        cases["exact_slope"] = Case(exact_slope(), "matching the plant's true slope")
+        cases["exact_slope_baseline"] = Case(estimation(bounds=WIDE), "estimation only, within the same bounds")
+    loops, main = closed_loops(cases, 2 if quick else 10), list(cases)[:4]
 
     constant, constant_run = _best_constant_feed()
     rows = [*_steady_rows(), constant]
