@@ -73,6 +73,7 @@ class EstimationOnly(Adaptation):
         return Fitted(self._adjustable.nominal(evidence.model), jnp.tile(x0, (self.window + 1, 1)))
 
     def start(self, evidence: Evidence, course: jax.Array) -> jax.Array:
+        """The vector of states that the window is simulated from. The last fit's `course` stands in for a lost one."""
         reading = evidence.states[0]
         return jnp.where(jnp.isfinite(reading), reading, jnp.maximum(course[0], evidence.floors))
 

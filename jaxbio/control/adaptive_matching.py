@@ -95,6 +95,7 @@ class GradientMatching(Adaptation):
 
     @property  # type: ignore[misc]
     def window(self) -> int:  # type: ignore[override]
+        """The number of intervals that are fitted."""
         return self._estimation.window
 
     def needs_dither(self) -> bool:

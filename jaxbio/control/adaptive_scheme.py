@@ -104,9 +104,11 @@ class Adaptation(eqx.Module):
         """The next memory, and diagnostics with `ok`. Row i of the window was its row `source[i]` a sample ago."""
 
     @abc.abstractmethod
-    def belief(self, model: Model, memory: Any) -> Belief: ...
+    def belief(self, model: Model, memory: Any) -> Belief:
+        """What to plan with: the nominal `model` as this `memory` has adapted it."""
 
     def needs_dither(self) -> bool:
+        """Whether the controller adds a dither by default."""
         return False
 
     def supplied(self, model: Model, task: Task, y: Mapping[str, Any]) -> Sequence[str]:
