@@ -32,7 +32,7 @@ def _experiments(given: Any) -> list[Experiment]:
 
 
 def _flattened(record: dict[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in record.items():
         flat |= {f"{name}{list(i)}": v for i, v in np.ndenumerate(value)} if np.ndim(value) else {name: value}
     return flat
