@@ -1,7 +1,7 @@
 """Keeping LAPACK calls from deadlocking on the CPU.
 
 jaxlib splits a batched LAPACK call over the threads that it runs on, and waits for them. If every thread is in such a
-call, none is left to work. So our own solvers never batch one, and other programs that do must not run side by side.
+call, none is left to work. So our solvers batch none themselves, and programs that do must not run side by side.
 """
 
 from collections.abc import Iterator

@@ -169,7 +169,7 @@ def least_squares(
             trial = jnp.where(step <= below, low, jnp.where(step >= above, high, best.point + step))
             return jnp.clip(trial, low, high), -change @ (2 * offset + change)
 
-        (trial, _), (predicted, possible) = jax.vmap(propose)(jnp.stack([damping, _LIGHT_DAMPING]))
+        (trial, _), (predicted, possible) = jax.lax.map(propose, jnp.stack([damping, _LIGHT_DAMPING]))
         # Residuals from an adaptive integrator are rough at a small scale. A search that ends there has converged if
         # little was left to gain, or if the residuals are as good as zero.
         misfit = jnp.sqrt(best.cost) / (jnp.max(slopes) + precision.tiny)
