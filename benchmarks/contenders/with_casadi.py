@@ -65,7 +65,8 @@ def fixed_sweep(draws):
     return _over_draws(_compiled(ca.Function("run", [p], [_protein(_lee_ramirez_step(), problems.FEEDS, p)])), draws)
 
 
-def cvodes_sweep(draws, rtol=1e-6):
+def cvodes_sweep(draws, rtol=1e-7):
+    """At 1e-6 its answers are 4e-4 off."""
     x, u, p, rates = _system(problems.lee_ramirez, 7, 2, 12)
     options = {"reltol": rtol, "abstol": 1e-3 * rtol, "linear_multistep_method": "adams"}
     options |= {"nonlinear_solver_iteration": "functional"}

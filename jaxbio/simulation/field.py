@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from ..core import equations
 from ..core.compiling import compiled
+from ..core.kernels import as_one_kernel
 from ..core.model import Model
 from ..core.small_matrices import inverse, matvec
 
@@ -53,7 +54,7 @@ class Field(eqx.Module):
         if not equations.is_conservative(self.model):
             return vector
         values, size = list(vector), len(self.model.states)
-        x = _solve_holdups(self.model, jnp.stack(values[-size:]), jnp.stack(values[:size]))
+        x = as_one_kernel(lambda: _solve_holdups(self.model, jnp.stack(values[-size:]), jnp.stack(values[:size])))
         return packed([*x, *values[size:]], isinstance(vector, tuple))
 
 

@@ -131,9 +131,12 @@ def rollout(
 
     starts = jnp.concatenate([ts[:1], stops.times[:-1]])
     carry = packed(first, apart), jax.lax.stop_gradient(progress)
-    (_, progress), vectors = as_one_kernel(
-        lambda: jax.lax.scan(stretch, carry, (starts, stops.times, stops.passed, stops.event))
-    )
+    # The stretch that ends at the first time has no length. The optimiser's short runs are much faster without it.
+    skipped = int(forward_only and len(stops.times) == len(ts) > 1)
+    stretches = jax.tree.map(lambda rows: rows[skipped:], (starts, stops.times, stops.passed, stops.event))
+    (_, progress), vectors = as_one_kernel(lambda: jax.lax.scan(stretch, carry, stretches))
+    if skipped:
+        vectors = jax.tree.map(lambda start, later: jnp.concatenate([start[None], later]), carry[0], vectors)
     columns = [column[stops.of_outputs] for column in vectors] if apart else list(vectors[stops.of_outputs].T)
 
     def record(t: Any, x: Any, passed: Any) -> dict[str, Any]:
