@@ -21,9 +21,9 @@ _LONGEST_SUM, _LONGEST_PRODUCT = 4000, 32768
 # Nor can it sort, scatter or call LAPACK. A call with any operation that is not named here runs in the usual way.
 _POSSIBLE = frozenset(
     "abs add and broadcast_in_dim call case ceil clamp compare concatenate constant convert cosine divide "  # noqa: SIM905
-    "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor func gather iota is_finite log "
-    "log_plus_one maximum minimum multiply negate not or pad power reduce remainder reshape return reverse rsqrt "
-    "get_tuple_element select sign sine slice sqrt square subtract tanh transpose tuple while xor".split()
+    "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor func gather get_tuple_element iota "
+    "is_finite log log_plus_one maximum minimum multiply negate not or pad power reduce remainder reshape "
+    "return reverse rsqrt select sign sine slice sqrt square subtract tanh transpose tuple while xor".split()
 )
 
 
@@ -112,7 +112,8 @@ def _primitive() -> Any:
 
 def as_one_kernel(function: Callable[[], T]) -> T:
     """`function()`, which returns a pytree of arrays. Only its speed differs."""
-    if jax.__version_info__[:2] != (0, 10):
+    # The sizes above were found in float64.
+    if jax.__version_info__[:2] != (0, 10) or not jax.config.values["jax_enable_x64"]:
         return function()
     from jax._src import api_util, linear_util
 
