@@ -1,5 +1,7 @@
 """The results as figures."""
 
+import itertools
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -23,9 +25,7 @@ def crossover(records):
         row[0].set_ylabel(quantity)
         for panel, (axis, sizes) in zip(row, AXES.items(), strict=True):
             held = {name: size for name, size in Case()._asdict().items() if name != axis}
-            for (kind, style), method in (
-                (pair, m) for m in METHODS for pair in zip(FAST_RATE, ("o-", "s--"), strict=True)
-            ):
+            for method, (kind, style) in itertools.product(METHODS, zip(FAST_RATE, ("o-", "s--"), strict=True)):
                 wanted = {**held, "kind": kind, "method": method}.items()
                 line = [np.nan if each["failed"] else value(each) for each in records if wanted <= each.items()]
                 panel.loglog(sizes, line, style, color=_COLOURS[method], markersize=3.5, label=f"{method}, {kind}")

@@ -14,7 +14,7 @@ def _table(header, rows):
 
 def _times_as_fast(factor):
     size = float(f"{max(factor, 1 / factor):.{3 if factor >= 100 else 2}g}")
-    return f"{size:g} times {'as fast' if factor >= 1 else 'the time'}"
+    return "as fast" if size == 1 else f"{size:g} times {'as fast' if factor >= 1 else 'the time'}"
 
 
 def timings(records):

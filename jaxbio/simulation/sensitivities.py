@@ -21,7 +21,7 @@ from ..core.user_code import one_number, user_code
 from .integrator import Integrator
 from .simulate import Events, Setup, run_shapes
 
-# A row of the Jacobian by the adjoint costs about as much as this many columns in forward mode.
+# A row of the Jacobian by the adjoint costs about as much as this many columns in forward mode: docs/performance.md.
 _COLUMNS_PER_ROW = 8
 
 
