@@ -86,7 +86,7 @@ class Setting(eqx.Module):
             table, cost = jnp.stack([{**y, **u}[name] for name in names]), integrand(jnp.zeros(()), y, u)[0]
             return jnp.tile(table, (len(run.ts), 1)), jnp.full(len(run.ts), cost)
         options: dict[str, Any] = {"events": run.events, "integrand": integrand, "integrals": 1, "forward_only": True}
-        result, integrals = rollout(model, run.x0, run.ts, run.inputs, self.integrator, **options)
+        result, integrals = rollout(model, run.x0, run.ts, run.inputs, self.integrator, begins=True, **options)
         return jnp.stack([result[name] for name in names], axis=1), integrals[0]
 
     def rows(self, model: Model, times: Any, table: Any, integrals: Any, p: Any, offset: Offset) -> jax.Array:

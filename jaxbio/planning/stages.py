@@ -100,6 +100,7 @@ class Stages(eqx.Module):
                 integrals=1,
                 forward_only=not self.reversible,
                 fewest_steps=max(FEWEST_STEPS // self.count, 1),
+                begins=index == 0,
             )
         last, at_end = index == self.count - 1, {name: run[name][-1] for name in run.names}
         y = {name: at_end[name] for name in (*run._variables.states, *run._variables.outputs)}

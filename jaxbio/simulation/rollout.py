@@ -37,7 +37,17 @@ class _Stops(NamedTuple):
     of_outputs: Any  # the position of each output time among the stops
 
 
-def _stops(ts: Any, inputs: Mapping[str, Profile], event_times: Any) -> _Stops:
+def _ranks(profile: Profile, start: Any, begins: Any) -> jax.Array:
+    """The times of `profile` for sorting. A switch at the very beginning of a process can only move into the run.
+
+    So it is ranked just after `start`. Elsewhere a switch on the start belongs to the run that ends there.
+    """
+    times, start = jax.lax.stop_gradient((profile.times, start))
+    just_after = jnp.nextafter(start, jnp.inf) + jnp.finfo(start.dtype).tiny
+    return jnp.where((times == start) & (begins | (profile._defined_from() == start)), just_after, times)
+
+
+def _stops(ts: Any, inputs: Mapping[str, Profile], event_times: Any, begins: Any) -> _Stops:
     # At one instant inputs change first, then the state is recorded, then events happen.
     groups = [*(profile.times for profile in inputs.values()), ts, event_times]
     sizes = [len(group) for group in groups]
@@ -46,7 +56,8 @@ def _stops(ts: Any, inputs: Mapping[str, Profile], event_times: Any) -> _Stops:
         nothing = np.zeros(len(ts), int)
         return _Stops(ts, dict.fromkeys(inputs, nothing), nothing - 1, slice(None))
     first_output, first_event = sum(sizes[:-2]), sum(sizes[:-1])
-    order = jnp.argsort(jax.lax.stop_gradient(times), stable=True)
+    ranks = [*(_ranks(profile, ts[0], begins) for profile in inputs.values()), ts, event_times]
+    order = jnp.argsort(jax.lax.stop_gradient(jnp.concatenate(ranks)), stable=True)
     times = times[order]
     group = jnp.asarray(np.repeat(np.arange(len(groups)), sizes))[order]
     passed = {
@@ -100,11 +111,15 @@ def rollout(
     integrals: int = 0,
     forward_only: bool = False,
     fewest_steps: int = FEWEST_STEPS,
+    begins: Any = False,
 ) -> tuple[Trajectory, jax.Array]:
-    """The run from `x0` at `ts[0]`, and the running integrals of `integrand`, of shape (`integrals`, times)."""
+    """The run from `x0` at `ts[0]`, and the running integrals of `integrand`, of shape (`integrals`, times).
+
+    `begins` says that no other run leads up to this one.
+    """
     ts, size, apart = jnp.asarray(ts, dtype=float), len(model.states), is_batched()
     event_times = np.zeros(0) if events is None else events.times
-    stops = _stops(ts, inputs, event_times)
+    stops = _stops(ts, inputs, event_times, begins)
     first = [*(jnp.asarray(x0[name], dtype=float) for name in model.states), *[jnp.zeros(())] * integrals]
     longest_step = (ts[-1] - ts[0]) / fewest_steps
     control = _control(model, _with_holdups(model, first), integrator, longest_step, apart)
@@ -147,7 +162,13 @@ def rollout(
 
     names: list[str] = []
     states = dict(zip(model.states, columns, strict=False))
-    values = jax.vmap(record)(ts, states, {name: passed[stops.of_outputs] for name, passed in stops.passed.items()})
+    passed = {
+        name: jnp.where(ts == ts[0], jnp.sum(profile.times <= ts[0]), stops.passed[name][stops.of_outputs])
+        if len(profile.times)
+        else np.zeros(len(ts), int)
+        for name, profile in inputs.items()
+    }
+    values = jax.vmap(record)(ts, states, passed)
     progress = progress.failing(~is_finite(jax.lax.stop_gradient(first)), int(Status.NOT_FINITE), ts[0])
     negative_at = {
         name: time

@@ -232,6 +232,8 @@ def solve_program(
         finite = jnp.isfinite(trial.cost + jnp.sum(trial.rows) + jnp.sum(trial.defects))
         gain = _merit(limits, search, best.values) - _merit(limits, search, trial)
         resolution = _resolution(limits, best, search, tolerance)
+        # A step that should gain nothing, yet gains much, has left a flat region: the search goes on.
+        search = search._replace(last=search.last & ~(finite & (gain > 1e4 * resolution)))
         negligible = jnp.abs(search.gain) <= resolution
         enough = jnp.where(search.last | negligible, -resolution, 1e-2 * search.fraction * jnp.abs(search.gain))
         accepted = finite & (first | (gain >= enough))

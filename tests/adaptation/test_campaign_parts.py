@@ -27,6 +27,13 @@ def test_derivatives_by_the_decisions_agree_with_differences():
     assert process.by_point(MODEL, point)[1] == pytest.approx(expected, rel=1e-3, abs=1e-3)
 
 
+def test_the_derivative_by_a_feed_start_at_zero_is_that_of_a_later_start():
+    process, point = begin()._state.process, np.array([0.3, 0.4, 0.0])
+    assert process.box.names[2] == "start"
+    (rows, slopes), (later, _) = (process.by_point(MODEL, point + np.array([0, 0, h])) for h in (0.0, 1e-6))
+    assert abs(slopes[0, 2]) > 0.1 and slopes[0, 2] == pytest.approx((later[0] - rows[0]) / 1e-6, rel=1e-3)
+
+
 def test_derivatives_by_the_parameters_follow_a_drifting_offset():
     process, _, _, (batch,) = begin().tell(lab(FIRST))._state
     drift = np.random.default_rng(0).normal(size=(*process.no_offset.values.shape, 2))

@@ -24,6 +24,18 @@ def test_diketene_with_two_arcs_and_a_free_switching_time():
     assert float(plan.decisions["us"]) == pytest.approx(1.4175e-3, abs=3e-6)
 
 
+@pytest.mark.parametrize("earliest", [0.0, -0.01], ids=["on the start", "before it, where the cost is flat"])
+def test_a_feed_start_leaves_its_earliest_time(earliest):
+    problem = jb.Problem(
+        8.0,
+        decisions={"on": (earliest, 8.0)},
+        inputs=lambda p: {"u": jb.Exponential(1.0, 0.0, start=p.on)},
+        final_cost=lambda y: (y.x - 7.7) ** 2,
+    )
+    plan = jb.optimize(Tank(k=0.0), problem, {"x": 0.0}, intervals=2, guess={"on": earliest})
+    assert float(plan.decisions["on"]) == pytest.approx(0.3, abs=1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("shooting", ["single", "multiple"])
 def test_diketene_with_a_free_profile(shooting):

@@ -40,8 +40,16 @@ def exact_level(numbers):
     return start * jax.numpy.exp(-8 * k) + feed / k * (1 - jax.numpy.exp(-k * (8 - switch)))
 
 
-# The second switch falls on an output time. The third run is stiff, and the fourth starts at rest.
-POINTS = np.array([[0.5, 1.0, 2.0, 3.3], [0.5, 1.0, 2.0, 5.0], [1e4, 1.0, 2.0, 3.3], [0.5, 0.0, 0.0, 3.3]])
+POINTS = np.array(
+    [
+        [0.5, 1.0, 2.0, 3.3],
+        [0.5, 1.0, 2.0, 5.0],  # the switch falls on an output time
+        [0.5, 1.0, 2.0, 0.0],  # on the first time
+        [0.5, 1.0, 2.0, 8.0],  # on the last
+        [1e4, 1.0, 2.0, 3.3],  # stiff
+        [0.5, 0.0, 0.0, 3.3],  # at rest
+    ]
+)
 
 
 def test_vmap_of_grad_matches_the_closed_form():
@@ -52,6 +60,26 @@ def test_vmap_of_grad_matches_the_closed_form():
 def test_jacfwd_matches_the_closed_form():
     found, expected = (jax.jit(jax.jacfwd(level))(POINTS[1]) for level in (final_level, exact_level))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_switch_on_the_first_time_moves_all_but_the_first_state():
+    def levels(switch):
+        run = jb.simulate(Tank(), {"x": 1.0}, TS, {"u": jb.Steps([0.0, switch], [0.5, 2.0])})
+        return run["x"], run["u"]
+
+    slopes, feed = jax.jacfwd(levels, has_aux=True)(0.0)
+    np.testing.assert_allclose(slopes, -1.5 * np.exp(-0.5 * TS) * (TS > 0), rtol=1e-6)
+    np.testing.assert_allclose(slopes, (levels(1e-6)[0] - levels(0.0)[0]) / 1e-6, rtol=1e-3)
+    np.testing.assert_array_equal(feed, 2.0)
+
+
+def test_a_switch_where_two_runs_meet_counts_once():
+    def level(switch):
+        inputs = {"u": jb.Steps([0.0, switch], [0.0, 2.0])}
+        halfway = jb.simulate(Tank(), {"x": 1.0}, [0.0, 4.0], inputs).final_state
+        return jb.simulate(Tank(), halfway, [4.0, 8.0], inputs)["x"][-1]
+
+    assert jax.jacfwd(level)(4.0) == pytest.approx(-2 * np.exp(-2), rel=1e-6)
 
 
 def test_the_adjoint_of_a_stretch_longer_than_its_tape():
