@@ -16,6 +16,7 @@ import numpy as np
 from .arrays import as_dict, floats, is_traced, sorted_times
 from .equations import input_names
 from .errors import JaxbioError, check_names, kind_of, listed
+from .jumps import jumps_of
 from .model import Model
 from .tracing import trace
 from .user_code import one_number, user_code
@@ -147,7 +148,8 @@ class _Inside(eqx.Module):
 class Function(Profile):
     """Any function of time, written with `jax.numpy`. List in `jumps` the times at which it is not smooth.
 
-    It takes one time, in the model's unit, and returns one number, in the input's.
+    It takes one time, in the model's unit, and returns one number, in the input's. Without `jumps`, they are read from
+    comparisons such as `t > start`.
     """
 
     function: Callable[[Any], Any]
@@ -162,7 +164,7 @@ class Function(Profile):
         with user_code("An input given as a function of time", "lambda t: ..."):
             self.function = trace(lambda t: one_number(function(t), "The value of an input function"), np.zeros(()))
         jumps = floats(jumps, "jumps").reshape(-1)
-        self.times = sorted_times(jumps, "jumps") if jumps.size else np.zeros(0)
+        self.times = sorted_times(jumps, "jumps") if jumps.size else jumps_of(self.function)
 
     def _piece(self, passed: Any) -> Callable[[Any], Any]:
         if not len(self.times):

@@ -86,7 +86,9 @@ class Prediction(Result):
 def _linearised(model: Model, run: Run, unknowns: Unknowns, local: Any, integrator: Integrator) -> Any:
     def simulated(local: jax.Array) -> tuple[dict[str, Any], Trajectory]:
         fitted, x0 = unknowns.applied(model, run.x0, local)
-        result, _ = rollout(fitted, x0, run.ts, run.inputs, integrator, events=run.events, forward_only=True)
+        result, _ = rollout(
+            fitted, x0, run.ts, run.inputs, integrator, events=run.events, forward_only=True, begins=True
+        )
         return {name: result[name] for name in equations.observed_names(model)}, result
 
     return jax.jacfwd(simulated, has_aux=True)(local)

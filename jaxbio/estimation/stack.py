@@ -30,7 +30,9 @@ def predicted(
     model: Model, run: Run, names: Sequence[str], integrator: Integrator, *, forward_only: bool = True
 ) -> jax.Array:
     """The states and outputs `names` at the sampling times, shape (padded times, names). NaN if the run fails."""
-    result, _ = rollout(model, run.x0, run.ts, run.inputs, integrator, events=run.events, forward_only=forward_only)
+    result, _ = rollout(
+        model, run.x0, run.ts, run.inputs, integrator, events=run.events, forward_only=forward_only, begins=True
+    )
     return jnp.stack([result[name][1:] for name in names], axis=1)
 
 

@@ -15,6 +15,8 @@ from ..core.small_matrices import inverse, matvec
 
 # (t, y, u) -> the values that are integrated along the run, with y and u as dicts
 Integrand = Callable[[Any, dict[str, Any], dict[str, Any]], Sequence[Any]]
+# Among the pieces of a model that has jumps of its own: the time, kept on this stretch's side of each.
+MODEL_TIME = "<time>"
 
 
 def packed(values: Sequence[Any], apart: bool) -> Any:
@@ -41,6 +43,7 @@ class Field(eqx.Module):
         t = self.start + clock * self.length
         x = dict(zip(self.model.states, vector, strict=False))
         u = {name: piece(t) for name, piece in self.pieces.items()}
+        t = u.pop(MODEL_TIME, t)
         balances = equations.balances(self.model, t, x, u)
         rates = list(equations.rates_from_balances(self.model, x, balances))
         if self.integrand is not None:

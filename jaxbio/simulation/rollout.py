@@ -1,4 +1,4 @@
-"""The one simulator: a run, cut into smooth stretches at every output time, input jump and event.
+"""The one simulator: a run, cut into smooth stretches at every output time, jump and event.
 
 Nothing here checks arguments or raises on a failure, so all of it can be traced.
 """
@@ -15,11 +15,12 @@ from ..core import equations, units
 from ..core.arrays import nan_unless
 from ..core.compiling import is_batched
 from ..core.events import Schedule, apply_event
+from ..core.jumps import jumps_in_rhs
 from ..core.kernels import as_one_kernel
 from ..core.model import Model
-from ..core.profiles import Profile
+from ..core.profiles import Function, Profile
 from ..core.trajectory import Status, Trajectory, Variables
-from .field import Field, Integrand, packed
+from .field import MODEL_TIME, Field, Integrand, packed
 from .flow import flow
 from .integrator import Integrator
 from .marching import Control, Progress, is_finite
@@ -119,7 +120,9 @@ def rollout(
     """
     ts, size, apart = jnp.asarray(ts, dtype=float), len(model.states), is_batched()
     event_times = np.zeros(0) if events is None else events.times
-    stops = _stops(ts, inputs, event_times, begins)
+    jumps = jumps_in_rhs(model)
+    profiles = {**inputs, MODEL_TIME: Function(lambda t: t, jumps=jumps)} if len(jumps) else inputs
+    stops = _stops(ts, profiles, event_times, begins)
     first = [*(jnp.asarray(x0[name], dtype=float) for name in model.states), *[jnp.zeros(())] * integrals]
     longest_step = (ts[-1] - ts[0]) / fewest_steps
     control = _control(model, _with_holdups(model, first), integrator, longest_step, apart)
@@ -129,7 +132,7 @@ def rollout(
 
     def stretch(carry: tuple[Any, Progress], stop: Any) -> tuple[tuple[Any, Progress], Any]:
         start, end, passed, event = stop
-        pieces = {name: profile._piece(passed[name]) for name, profile in inputs.items()}
+        pieces = {name: profile._piece(passed[name]) for name, profile in profiles.items()}
         field = Field(model, pieces, integrand, start, end - start)
         vector, progress = carry
         if equations.is_conservative(model):

@@ -1,5 +1,6 @@
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -34,6 +35,17 @@ def test_a_feed_start_leaves_its_earliest_time(earliest):
     )
     plan = jb.optimize(Tank(k=0.0), problem, {"x": 0.0}, intervals=2, guess={"on": earliest})
     assert float(plan.decisions["on"]) == pytest.approx(0.3, abs=1e-5)
+
+
+def test_a_feed_start_that_is_written_as_a_comparison():
+    problem = jb.Problem(
+        8.0,
+        decisions={"on": (0.0, 8.0)},
+        inputs=lambda p: {"u": lambda t: jnp.where(t > p.on, jnp.exp((t - p.on) / 4), 0.0)},
+        final_cost=lambda y: (y.x - 5) ** 2,
+    )
+    plan = jb.optimize(Tank(k=0.0), problem, {"x": 0.0}, intervals=2, guess={"on": 1.0})
+    assert float(plan.decisions["on"]) == pytest.approx(8 - 4 * np.log(2.25), abs=1e-5)
 
 
 @pytest.mark.slow

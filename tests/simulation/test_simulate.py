@@ -80,7 +80,7 @@ def test_every_kind_of_profile_integrates_to_its_closed_form(compiles_nothing):
             "B": jb.Exponential(2, 0.5, start=1, stop=4),
             "C": lambda t: jnp.cos(frequency * t),
             "D": jb.Function(lambda t: jnp.where((t > 6) & (t <= 6.001), 1000.0, 0.0), jumps=[6, 6.001]),
-            "E": lambda t: jnp.where(t > np.pi, 1e6, 0.0),  # a jump that the integrator is not told of
+            "E": lambda t: jnp.where(t**2 > np.pi**2, 1e6, 0.0),  # a jump that the integrator is not told of
         }
         run = jb.simulate(Totals(), dict.fromkeys("abcde", 0), [0, 8], inputs)
         return [np.asarray(run[name])[-1] for name in "abcde"]
