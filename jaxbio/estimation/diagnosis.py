@@ -42,7 +42,13 @@ def flags(record: Record) -> dict[str, str]:
 def flag_notes(record: Record) -> list[str]:
     found = flags(record)
     named = {verdict: [label for label in found if found[label] == verdict] for verdict in _ADVICE}
-    return [_ADVICE[verdict].format(listed(labels)) for verdict, labels in named.items() if labels]
+    notes = [_ADVICE[verdict].format(listed(labels)) for verdict, labels in named.items() if labels]
+    if flat := [label for label, column in zip(record.labels, record.factor.T, strict=True) if not column.any()]:
+        notes.append(
+            f"No prediction has a slope in {listed(flat)}. A threshold in jnp.where has none, and can be fitted only "
+            "if the switch is smoothed, with jax.nn.sigmoid for instance."
+        )
+    return notes
 
 
 def _is_exact(record: Record, rows: np.ndarray) -> bool:
