@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ..core import equations
-from ..core.errors import JaxbioError, check_names
+from ..core.errors import JaxbioError, as_names, check_names
 from ..core.model import Model
 from ..core.tracing import trace
 from ..core.user_code import Named, one_number, user_code
@@ -84,7 +84,7 @@ def _traced_basis(model: Model, basis: Any) -> tuple[tuple[str, ...], Callable[.
 
 
 def checked_form(model: Model, basis: Any, network: Any, rates: Sequence[str] | None) -> Form:
-    rates = tuple(dict.fromkeys(model.states if rates is None else [rates] if isinstance(rates, str) else rates))
+    rates = tuple(dict.fromkeys(as_names(model.states if rates is None else rates, "rates")))
     check_names(rates, model.states, "state", "rates")
     if not rates:
         raise JaxbioError("rates is empty. Name a state whose balance may lack a term, or use jb.EstimationOnly.")

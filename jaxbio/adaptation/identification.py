@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..core.errors import JaxbioError, check_names
+from ..core.errors import JaxbioError, as_names, check_names
 from .batch import Batch, Trial
 from .coordinates import Coordinates
 from .descent import descend
@@ -41,7 +41,7 @@ class Refitting(LocalScheme):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.fitted is not None:
-            object.__setattr__(self, "fitted", (self.fitted,) if isinstance(self.fitted, str) else tuple(self.fitted))
+            object.__setattr__(self, "fitted", as_names(self.fitted, "fitted"))
 
     def _check(self, process: Process) -> None:
         check_names(self.fitted or (), process.observed, "state or output", "fitted")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import positive, sorted_times
-from ..core.errors import JaxbioError, check_names, listed
+from ..core.errors import JaxbioError, as_names, check_names, listed
 from ..core.model import Model, check_model
 from ..data.experiment import Experiment
 from ..simulation.integrator import Integrator
@@ -55,8 +55,7 @@ class Plant:
         self.process = Process(model, seen.problem, start, (), seen.intervals, integrator)
         if measured is None:
             measured = [name for name in seen.model.states if name in self.process.observed]
-        measured = [measured] if isinstance(measured, str) else measured
-        schedule = measured if isinstance(measured, Mapping) else dict.fromkeys(measured)
+        schedule = measured if isinstance(measured, Mapping) else dict.fromkeys(as_names(measured, "measured"))
         shared = [name for name in seen.observed if name in self.process.observed]
         check_names(schedule, [*shared, "cost"], "variable of both the plant and the model", "measured")
         given = {name: ts if times is None else times for name, times in schedule.items()}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ..core.errors import JaxbioError, check_names, listed, warn
+from ..core.errors import JaxbioError, as_names, check_names, listed, warn
 from ..core.progress import progress_bar
 from ..core.result import Report, Result, Table
 from ..solvers.least_squares import Outcome
@@ -167,7 +167,7 @@ def profile_likelihood(
     record = record_of(fit)
     check_usable(record)
     labels, owners = record.labels, record.unknowns.owners()
-    wanted = labels if names is None else [names] if isinstance(names, str) else list(names)
+    wanted = labels if names is None else as_names(names, "names")
     check_names(wanted, dict.fromkeys(labels + owners), "estimate", "names")
     chosen = [index for index, label in enumerate(labels) if label in wanted or owners[index] in wanted]
     curves = []

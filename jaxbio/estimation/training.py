@@ -13,7 +13,7 @@ import numpy as np
 from ..core import equations, parameters
 from ..core.arrays import count, positive
 from ..core.compiling import compiled
-from ..core.errors import JaxbioError, check_names, warn
+from ..core.errors import JaxbioError, as_names, check_names, warn
 from ..core.model import Model, check_model
 from ..core.progress import progress_bar
 from ..core.result import Report, Result, Table
@@ -78,7 +78,7 @@ def _weight_filter(model: Model, networks: Iterable[str] | None) -> Any:
 
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     holders = [name for name, value in fields.items() if any(map(is_module, jax.tree.leaves(value, is_module)))]
-    names = holders if networks is None else [networks] if isinstance(networks, str) else list(networks)
+    names = holders if networks is None else as_names(networks, "networks")
     check_names(names, holders, "network", "networks")
     chosen = jax.tree.map_with_path(is_weight, model)
     if not any(jax.tree.leaves(chosen)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core import parameters, units
 from ..core.arrays import interval
-from ..core.errors import JaxbioError, check_names
+from ..core.errors import JaxbioError, as_names, check_names
 from ..core.model import Model
 from ..data.experiment import by_name
 
@@ -23,8 +23,8 @@ X0 = "x0."
 _KNEE = 0.02
 
 
-def _names(given: Iterable[str] | str | None) -> list[str]:
-    return list(dict.fromkeys([given] if isinstance(given, str) else () if given is None else given))
+def _names(given: Iterable[str] | str | None, where: str) -> list[str]:
+    return [] if given is None else list(dict.fromkeys(as_names(given, where)))
 
 
 def _split(vector: Any, shapes: Iterable[tuple[str, tuple[int, ...]]]) -> dict[str, Any]:
@@ -60,7 +60,7 @@ class Unknowns(eqx.Module):
         bounds: Mapping[str, Any] | None = None,
     ) -> "Unknowns":
         """Checked unknowns for runs that start from `x0s`. They start at the values in `model` and `x0s`."""
-        separate, states = parameters.chosen(model, _names(per_run), "per_run"), _names(free_x0)
+        separate, states = parameters.chosen(model, _names(per_run, "per_run"), "per_run"), _names(free_x0, "free_x0")
         check_names(states, model.states, "state", "free_x0")
         common = [name for name in parameters.chosen(model, free, "free") if name not in separate]
         starts = {name: [value] for name, value in parameters.values(model, common).items()}

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..core import parameters
-from ..core.errors import JaxbioError
+from ..core.errors import JaxbioError, as_names
 from ..core.trajectory import Trajectory
 from ..robustness.estimates import Estimate
 from ..robustness.quantities import Limit, Quantity, checked_limits, full_name, quantities
@@ -24,7 +24,7 @@ _REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 
 
 
 def _chosen(names: Sequence[str] | None, found: Mapping[str, Quantity]) -> list[str]:
-    asked = list(found)[:_MOST_PANELS] if names is None else [names] if isinstance(names, str) else names
+    asked = list(found)[:_MOST_PANELS] if names is None else as_names(names, "names")
     if not asked:
         raise JaxbioError("There is nothing to draw: no quantity is named.")
     return [full_name(name, found, "names") for name in asked]

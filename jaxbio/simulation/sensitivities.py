@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..core import equations, parameters
 from ..core.compiling import compiled
-from ..core.errors import JaxbioError, check_names, unknown_name
+from ..core.errors import JaxbioError, as_names, check_names, unknown_name
 from ..core.model import Model
 from ..core.profiles import Function
 from ..core.result import Report, Result, Table
@@ -131,14 +131,14 @@ def sensitivities(
     """
     check_names([mode], ("auto", "forward", "adjoint"), "mode", "sensitivities")
     setup = Setup.checked(model, x0, ts, inputs, integrator, events)
-    wrt = tuple(parameters.declared(model) if wrt is None else [wrt] if isinstance(wrt, str) else wrt)
+    wrt = as_names(parameters.declared(model) if wrt is None else wrt, "wrt")
     locations = _locations(setup)
     check_names(wrt, locations, "parameter, state or input", "wrt")
     if not wrt or len({locations[name] for name in wrt}) < len(wrt):
         raise JaxbioError(f"wrt must name at least one parameter, state or input, and each once, not {list(wrt)}.")
     if cost is None:
         observed = equations.observed_names(model)
-        of = tuple(observed if of is None else [of] if isinstance(of, str) else of)
+        of = as_names(observed if of is None else of, "of")
         check_names(of, observed, "state or output", "of")
         result = _differentiate(setup, wrt, of, None, mode)
     elif of is not None:
