@@ -165,6 +165,7 @@ def rollout(
 
     names: list[str] = []
     states = dict(zip(model.states, columns, strict=False))
+    # A switch that is ranked after the start still holds in what is recorded there.
     passed = {
         name: jnp.where(ts == ts[0], jnp.sum(profile.times <= ts[0]), stops.passed[name][stops.of_outputs])
         if len(profile.times)
