@@ -39,6 +39,7 @@ from .core.events import Bolus, Withdrawal
 from .core.model import Model, param
 from .core.noise import Noise
 from .core.profiles import Exponential, Function, Ramps, Steps
+from .core.triggers import When
 from .data.experiment import Experiment
 from .data.inspection import inspect_file
 from .data.reading import read_experiment, read_experiments
@@ -131,6 +132,7 @@ __all__ = [
     "Tuning",
     "TwoStep",
     "Uniform",
+    "When",
     "Withdrawal",
     "bootstrap",
     "closed_loop",

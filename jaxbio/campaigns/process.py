@@ -12,6 +12,7 @@ from ..compilation.pytrees import is_traced, on_host
 from ..core import equations, parameters
 from ..core.checks.arguments import count, floats
 from ..core.errors import JaxbioError, check_names
+from ..core.initial_values import plain_state
 from ..core.model import Model
 from ..core.profiles import Constant, Profile
 from ..core.types import SeriesLike, ValuesLike
@@ -120,7 +121,7 @@ class Process:
         other = object.__new__(Process)
         vars(other).update(vars(self))
         other.model, other.observed = model, equations.observed_names(model)
-        other.x0 = equations.initial_state(model, self.x0)
+        other.x0 = plain_state(model, self.x0)
         other.setting = dataclasses.replace(self.setting, x0=other.x0, observed=other.observed, integrator=integrator)
         other.resolution = _resolution(integrator)
         other.no_offset = Offset(np.zeros((len(self.grid), len(other.observed))), np.zeros(len(other.observed), bool))

@@ -1,8 +1,10 @@
 """Operations on pytrees of arrays that may be traced."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +30,11 @@ def is_traced(*trees: object) -> bool:
 def select(condition: Bool[ArrayLike, "..."], if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def computed_if(condition: Bool[ArrayLike, ""], function: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`function()` where `condition` holds. A batch computes it only if one of its members needs it."""
+    return jax.lax.cond(eqxi.unvmap_any(condition), lambda: select(condition, function(), otherwise), lambda: otherwise)
 
 
 def nan_unless(ok: Bool[ArrayLike, "..."], tree: Tree) -> Tree:

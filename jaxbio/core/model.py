@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ..compilation.pytrees import is_traced
 from . import parameters
-from .checks.arguments import floats, interval
+from .checks.arguments import by_name, floats, interval
 from .checks.entry_points import check_call
 from .errors import FrozenError, JaxbioError, check_names, kind_of, listed
 from .result import Report, Result, Table
@@ -63,21 +63,25 @@ class Model(eqx.Module, metaclass=_NamesChecked):
 
     - `states`, `inputs`, `disturbances`, `output_units`: dicts of name to unit. Disturbances are known inputs that
       nobody can choose; `rhs` finds them in `u`.
+    - `algebraic_states`: name to unit of those that `algebraic_equations` determines, such as a pH.
     - `time_unit`: "h" unless stated.
     - `signed_states`: states that may pass through zero freely.
     - `volume_state`: the state that boluses and withdrawals change, if the units do not single it out.
+    - `state_kinds`: "concentration", "amount" or "unchanged" by state, where the unit does not say how it mixes.
 
     An optional method `holdups(self, x)` returns as many conserved quantities g(x) as there are states. `rhs` then
     returns their rates, under their names: d g(x)/dt = f(t, x, u).
     """
 
     states: ClassVar[Mapping[str, str]] = {}
+    algebraic_states: ClassVar[Mapping[str, str]] = {}
     inputs: ClassVar[Mapping[str, str]] = {}
     disturbances: ClassVar[Mapping[str, str]] = {}
     output_units: ClassVar[Mapping[str, str]] = {}
     time_unit: ClassVar[str] = "h"
     signed_states: ClassVar[tuple[str, ...]] = ()
     volume_state: ClassVar[str | None] = None
+    state_kinds: ClassVar[Mapping[str, str]] = {}
     _hidden_states: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **kwargs: object) -> None:
@@ -111,12 +115,23 @@ class Model(eqx.Module, metaclass=_NamesChecked):
     def rhs(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:  # noqa: ANN401
         """The rate of each state, by name, from the time `t`, the states `x.NAME` and the inputs `u.NAME`.
 
-        Each is one number. A rate is in its state's unit per `time_unit`.
+        A state is one number, or an array if it is one in `x0`. Its rate has its shape, and its unit per `time_unit`.
         """
         raise JaxbioError(f"{type(self).__name__} has no equations. Define `def rhs(self, t, x, u)`.")
 
     def outputs(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:  # noqa: ANN401
-        """Further quantities that can be measured, limited or paid for: one number each, in `output_units`."""
+        """Further quantities that can be measured, limited or paid for, by name, in `output_units`."""
+        return {}
+
+    def algebraic_equations(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:  # noqa: ANN401
+        """Residuals that are zero at all times, under any names and in any units: one for each algebraic state."""
+        raise JaxbioError(
+            f"{type(self).__name__} has algebraic states, but no equations for them. "
+            "Define `def algebraic_equations(self, t, x, u)`."
+        )
+
+    def initial_state(self) -> Mapping[str, Any]:
+        """Initial values that follow from the parameters, in the states' units. They hold where `x0` gives none."""
         return {}
 
     @property
@@ -147,7 +162,8 @@ def report_of(model: Model) -> Report:
         low, high, unit = parameters.declaration(model, name)
         bounds = [end if np.isfinite(end).any() else None for end in (low, high)]
         rows.append([name, value, *bounds, unit, "" if name in declared else "constant"])
-    title = f"{type(model).__name__}: states {', '.join(model.states)}; inputs {', '.join(model.inputs) or 'none'}"
+    states = ", ".join([*model.states, *model.algebraic_states])
+    title = f"{type(model).__name__}: states {states}; inputs {', '.join(model.inputs) or 'none'}"
     return Report(title, [Table(["name", "value", "low", "high", "unit", ""], rows)])
 
 
@@ -156,14 +172,17 @@ def _check_declarations(model: Model) -> None:
     if not model.states:
         raise JaxbioError(f'{title} declares no states. Add, for instance, states = {{"X": "g/L"}}.')
     seen: set[str] = set()
-    for group in ("states", "inputs", "disturbances"):
+    for group in ("states", "algebraic_states", "inputs", "disturbances"):
         units = getattr(model, group)
         if not isinstance(units, Mapping) or not all(isinstance(text, str) for pair in units.items() for text in pair):
             raise JaxbioError(f'{title}.{group} must be a dict of name to unit, such as {{"X": "g/L"}}, not {units!r}.')
         if twice := seen & set(units):
             raise JaxbioError(f"{title} uses the name {listed(sorted(twice))} twice. Rename it in {group}.")
         seen |= set(units)
-    check_names(model.signed_states, model.states, "state", f"{title}.signed_states")
+    check_names(model.signed_states, [*model.states, *model.algebraic_states], "state", f"{title}.signed_states")
+    kinds = by_name(model.state_kinds, f"{title}.state_kinds")
+    check_names(kinds, model.states, "state", f"{title}.state_kinds")
+    check_names(kinds.values(), ("concentration", "amount", "unchanged"), "kind", f"{title}.state_kinds")
     if model.volume_state is not None:
         check_names([model.volume_state], model.states, "state", f"{title}.volume_state")
 

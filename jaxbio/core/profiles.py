@@ -9,13 +9,13 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..compilation.pytrees import is_traced
-from ..compilation.switch_times import jumps_of
+from ..compilation.switches.dataflow import declared_smooth, kept_within
+from ..compilation.switches.switch_times import jumps_of
 from ..compilation.tracing import Traced, trace
 from .checks.arguments import as_dict, floats, sorted_times
 from .checks.user_code import one_number, user_code
@@ -72,8 +72,7 @@ class Profile(eqx.Module):
 
     def __call__(self, t: FloatsLike | SeriesLike) -> Float[Array, "..."]:
         def at(time: Scalar) -> Scalar:
-            value = self._piece(jnp.sum(self.times <= time))(time)
-            return jnp.where(time >= self._defined_from(), value, jnp.nan)
+            return jnp.where(time >= self._defined_from(), value_at(self, time), jnp.nan)
 
         return jnp.vectorize(at)(jnp.asarray(t, dtype=float))
 
@@ -157,26 +156,36 @@ class Exponential(Profile):
 
 
 class _Inside(eqx.Module):
-    """A function of time, evaluated within [`low`, `high`]."""
+    """A function of time, evaluated within [`low`, `high`]. A `listed` one is smooth there by the user's word."""
 
-    function: Piece
+    function: Traced | None
     low: Scalar
     high: Scalar
+    listed: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: Traced | None, times: Float[AnyArray, " times"], passed: IntLike, listed: bool) -> "_Inside":
+        # At a jump the function must be asked on this piece's side.
+        nudge = _NUDGE * jnp.finfo(float).eps * jnp.maximum(jnp.abs(times), _SMALLEST_TIME)
+        return cls(
+            function, jnp.append(-jnp.inf, times + nudge)[passed], jnp.append(times - nudge, jnp.inf)[passed], listed
+        )
 
     def __call__(self, t: Scalar) -> ScalarLike:
-        # At a jump the function must be asked on this piece's side. The nudge is no part of the derivative.
-        return self.function(t + jax.lax.stop_gradient(jnp.clip(t, self.low, self.high) - t))
+        t = kept_within(t, self.low, self.high)
+        return t if self.function is None else declared_smooth(self.function, t) if self.listed else self.function(t)
 
 
 class Function(Profile):
-    """Any function of time, written with `jax.numpy`. List in `jumps` the times at which it is not smooth.
+    """Any function of time, written with `jax.numpy`. Its jumps and pulses are found by themselves.
 
-    It takes one time, in the model's unit, and returns one number, in the input's. Without `jumps`, they are read from
-    comparisons such as `t > start`.
+    It takes one time, in the model's unit, and returns one number, in the input's. With `jumps`, none is looked for:
+    list all the times at which it is not smooth.
     """
 
     function: Traced
     times: Float[AnyArray, " times"]
+    _listed: bool = eqx.field(static=True)
 
     def __init__(self, function: TimeFunction, *, jumps: FloatsLike | SeriesLike = ()) -> None:
         if isinstance(function, type) or not callable(function):
@@ -188,14 +197,19 @@ class Function(Profile):
             self.function = trace(lambda t: one_number(function(t), "The value of an input function"), np.zeros(()))
         jumps = floats(jumps, "jumps").reshape(-1)
         self.times = sorted_times(jumps, "jumps") if jumps.size else jumps_of(self.function)
+        self._listed = bool(jumps.size)
 
     def _piece(self, passed: IntLike) -> Piece:
-        if not len(self.times):
-            return self.function
-        nudge = _NUDGE * jnp.finfo(float).eps * jnp.maximum(jnp.abs(self.times), _SMALLEST_TIME)
-        lows = jnp.append(-jnp.inf, self.times + nudge)
-        highs = jnp.append(self.times - nudge, jnp.inf)
-        return _Inside(self.function, lows[passed], highs[passed])
+        return _Inside.of(self.function, self.times, passed, self._listed) if len(self.times) else self.function
+
+
+class Clock(Profile):
+    """The time itself, kept on its segment's side of each of `times`."""
+
+    times: Float[AnyArray, " times"]
+
+    def _piece(self, passed: IntLike) -> Piece:
+        return _Inside.of(None, self.times, passed, False)
 
 
 class Constant(Profile):
@@ -217,6 +231,11 @@ class Constant(Profile):
 def piece_of(profile: Profile, passed: IntLike) -> Piece:
     """The smooth function of time that holds once `passed` of the profile's `times` are behind."""
     return profile._piece(passed)
+
+
+def value_at(profile: Profile, t: Scalar) -> ScalarLike:
+    """The value at one time, at which the profile is taken to be defined."""
+    return profile._piece(jnp.sum(profile.times <= t))(t)
 
 
 def defined_from(profile: Profile) -> ScalarLike:

@@ -68,6 +68,8 @@ class WithDiscrepancy(Model):
     time_unit = _of_base("time_unit")
     signed_states = _of_base("signed_states")
     volume_state = _of_base("volume_state")
+    state_kinds = _of_base("state_kinds")
+    algebraic_states = _of_base("algebraic_states")
     _hidden_states = _of_base("_hidden_states")
 
     def rhs(self, t: Scalar, x: Named, u: Named) -> Values:
@@ -80,6 +82,9 @@ class WithDiscrepancy(Model):
 
     def outputs(self, t: Scalar, x: Named, u: Named) -> ValuesLike:
         return self.base.outputs(t, x, u)
+
+    def initial_state(self) -> ValuesLike:
+        return self.base.initial_state()
 
 
 class Form(eqx.Module):

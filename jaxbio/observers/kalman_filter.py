@@ -15,6 +15,7 @@ from ..compilation.pytrees import is_traced, nan_unless, select
 from ..core import equations, parameters
 from ..core.checks.arguments import count, floats
 from ..core.errors import JaxbioError, check_names, listed, warn
+from ..core.initial_values import plain_state
 from ..core.model import Model
 from ..core.types import BoolLike, BoolScalar, Bounds, FloatsLike, IntScalar, Scalar, ScalarLike, Values, ValuesLike
 from ..simulation.integrator import Integrator
@@ -39,7 +40,7 @@ class Filter(Observer):
 
     def init(self, x0: ValuesLike, t0: ScalarLike = 0.0) -> History:
         """The observer's state at `t0`. `x0` has a guess for each state of the model: one number, in its unit."""
-        return _first_history(self, equations.initial_state(self.model, x0), floats(t0, "t0", ndim=0))
+        return _first_history(self, plain_state(self.model, x0), floats(t0, "t0", ndim=0))
 
     def step(
         self,

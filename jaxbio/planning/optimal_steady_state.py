@@ -13,6 +13,7 @@ from ..compilation.pytrees import frozen, nan_unless, select
 from ..core import equations
 from ..core.checks.arguments import count
 from ..core.errors import JaxbioError
+from ..core.initial_values import plain_state
 from ..core.model import Model
 from ..core.profiles import Constant
 from ..core.result import Report, Table
@@ -176,6 +177,6 @@ def optimize_steady_state(
     if problem.initial is not None or any(name in model.states for name in problem.decisions):
         raise JaxbioError("A steady state has no initial state to decide. Remove it from the Problem.")
     limit = np.int32(count(max_iterations, "max_iterations"))
-    best = _optimize(model, task, equations.initial_state(model, x0), count(starts, "starts"), limit)
+    best = _optimize(model, task, plain_state(model, x0), count(starts, "starts"), limit)
     announce(best)
     return best

@@ -16,6 +16,7 @@ from ..core import equations, parameters
 from ..core.checks.arguments import floats
 from ..core.checks.user_code import Named, one_number, user_code
 from ..core.errors import JaxbioError, check_names, listed
+from ..core.initial_values import plain_state
 from ..core.model import Model, check_model
 from ..core.profiles import Constant, Profile, as_profile, check_start
 from ..core.types import AnyArray, Scalar, ScalarLike, Values, ValuesLike
@@ -231,4 +232,4 @@ def bind(model: Model, problem: Problem, t0: ScalarLike = 0.0, *, steady: bool =
 def checked_x0(model: Model, task: Task, x0: object) -> dict[str, Float[AnyArray, ""]]:
     """Check a user's `x0`, which may leave out the states that are decisions."""
     decided = {name: 0.0 for name in model.states if name in task.decisions.names}
-    return equations.initial_state(model, {**decided, **x0} if isinstance(x0, Mapping) else x0)
+    return plain_state(model, {**decided, **x0} if isinstance(x0, Mapping) else x0)

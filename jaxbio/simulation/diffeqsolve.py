@@ -3,16 +3,13 @@
 from typing import cast
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix
 
+from .integrator import with_root_finder
 from .time_stepping import Control, Progress, fixed_step_count
 from .trajectory import Status
 from .vector_field import Field, Packed
-
-_MOST_NEWTON_STEPS = 50
 
 
 def solve(
@@ -26,12 +23,8 @@ def solve(
         atol = jnp.min(jnp.hstack(jax.tree.leaves(control.atol)))
         controller, first_step = diffrax.PIDController(integrator.rtol, atol), None
     else:
-        controller = diffrax.ConstantStepSize()
+        solver, controller = with_root_finder(integrator), diffrax.ConstantStepSize()
         first_step = 1 / fixed_step_count(length / integrator.dt) * (1 + 1e-15)
-        if isinstance(solver, diffrax.AbstractImplicitSolver):
-            # Without a step-size controller Diffrax has no tolerances to hand to the root finder.
-            newton: optimistix.Newton = optimistix.Newton(integrator.rtol, integrator.atol)  # type: ignore[arg-type]
-            solver = eqx.tree_at(lambda s: (s.root_finder, s.root_find_max_steps), solver, (newton, _MOST_NEWTON_STEPS))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda clock, vector, field: field(clock, vector)),
         solver,

@@ -1,23 +1,29 @@
-"""Derivatives across one smooth segment: forward mode through the steps, and reverse mode by the discrete adjoint.
+"""Derivatives across one segment: forward mode through the steps, and reverse mode by the discrete adjoint.
 
 The adjoint integrates again, keeps the steps on a tape, and takes the transpose of each in reverse order. A field is
 split into its `moving` part, which is differentiated, and the `rest`.
 """
 
-from typing import TypeAlias
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TypeAlias, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..compilation.linear_map import linear_map
-from ..compilation.pytrees import frozen, select
-from ..core.types import IntScalar
+from ..compilation.pytrees import computed_if, frozen, select
+from ..core.types import IntScalar, Scalar
 from .diffeqsolve import solve
-from .time_stepping import Control, Progress, Step, StepperState, is_finite, march, step_loop, take_step
+from .hybrid.event_location import Mode, hybrid_stepper
+from .hybrid.held_field import HeldField
+from .hybrid.regime import HybridState
+from .time_stepping import Control, Progress, Step, Stepper, StepperState, is_finite, march, smooth_stepper
 from .trajectory import Status
 from .vector_field import Field, Packed
 
@@ -25,28 +31,41 @@ from .vector_field import Field, Packed
 _TAPE_LENGTH = 128
 
 # Of the moving part of the field, and of the vector.
-_Cotangents: TypeAlias = tuple[Field, Packed]
+_Cotangents: TypeAlias = tuple[Field, PyTree]
 
 
-def _marches(control: Control) -> bool:
-    """Whether `march` takes the steps: for the default solvers, and for Euler, which keeps no state."""
-    return control.integrator.solver is None or type(control.integrator.solver) is diffrax.Euler
+def _marches(field: Field, control: Control) -> bool:
+    """Whether `march` takes the steps: for the default solvers, for Euler, which keeps no state, and to find switches."""
+    return control.integrator.solver is None or type(control.integrator.solver) is diffrax.Euler or not field.is_smooth
 
 
-def _cross(field: Field, vector: Packed, control: Control, progress: Progress) -> tuple[Packed, Progress]:
-    if _marches(control):
-        return march(field, vector, control, progress)
+def _stepper(field: Field, control: Control, progress: Progress) -> Stepper:
+    return smooth_stepper(field, control) if field.is_smooth else hybrid_stepper(field, control, progress)
+
+
+def _cross(field: Field, vector: PyTree, control: Control, progress: Progress) -> tuple[PyTree, Progress]:
+    if _marches(field, control):
+        return march(_stepper(field, control, progress), vector, progress)
     return solve(field, vector, control, progress, diffrax.ForwardMode())
 
 
+def _pulled_back(
+    replay: Callable[[Field, Step], PyTree], moving: Field, rest: Field, step: Step, after: _Cotangents
+) -> _Cotangents:
+    def again(moving: Field, vector: PyTree) -> PyTree:
+        return replay(eqx.combine(moving, rest), step._replace(vector=vector))
+
+    of_field, of_vector = jax.vjp(again, moving, step.vector)[1](after[1])
+    return jax.tree.map(jnp.add, after[0], of_field), of_vector
+
+
 def _march_back(
-    moving: Field, rest: Field, vector: Packed, control: Control, progress: Progress, cotangent: Packed
+    moving: Field, rest: Field, vector: PyTree, control: Control, progress: Progress, cotangent: PyTree
 ) -> _Cotangents:
     """The discrete adjoint of `march`, from the `cotangent` of the last vector."""
-    field = eqx.combine(moving, rest)
-    unfinished, attempt = step_loop(field, control)
+    unfinished, attempt, replays, detail = _stepper(eqx.combine(moving, rest), control, progress)
     first = StepperState.at_start(vector, progress)
-    blank = Step(first.clock, first.clock, vector, progress.stiffness)
+    blank = Step(first.clock, first.clock, vector, progress.stiffness, detail)
     tape = jax.tree.map(lambda value: jnp.zeros((_TAPE_LENGTH, *value.shape), value.dtype), blank)
 
     def record(carry: tuple[StepperState, Step]) -> tuple[StepperState, Step]:
@@ -64,12 +83,11 @@ def _march_back(
         def reverse_step(back: IntScalar, cotangents: _Cotangents) -> _Cotangents:
             step = jax.tree.map(lambda kept: kept[(last.attempts - 1 - back) % _TAPE_LENGTH], steps)
 
-            def replay(moving: Field, vector: Packed) -> Packed:
-                return take_step(eqx.combine(moving, rest), control.integrator, step._replace(vector=vector))[0]
-
-            of_field, of_vector = jax.vjp(replay, moving, step.vector)[1](cotangents[1])
-            accepted = step.end > step.start
-            return select(accepted, (jax.tree.map(jnp.add, cotangents[0], of_field), of_vector), cotangents)
+            for happened, replay in replays:
+                pull = functools.partial(_pulled_back, replay, moving, rest, step, cotangents)
+                done = happened(step)
+                cotangents = select(done, pull(), cotangents) if detail is None else computed_if(done, pull, cotangents)
+            return cotangents
 
         held = jnp.minimum(last.attempts, _TAPE_LENGTH)
         return last.attempts - held, jax.lax.fori_loop(0, held, reverse_step, cotangents)
@@ -81,7 +99,7 @@ def _march_back(
 def _cross_back(
     moving: Field, rest: Field, vector: Packed, control: Control, progress: Progress, cotangent: Packed
 ) -> _Cotangents:
-    if _marches(control):
+    if _marches(rest, control):
         return _march_back(moving, rest, vector, control, progress, cotangent)
     adjoint = control.integrator.adjoint or diffrax.RecursiveCheckpointAdjoint()
 
@@ -131,31 +149,39 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[tuple[Packed, Progress], 
 
 
 @eqx.filter_custom_jvp
-def _opened(field: Field, vector: Packed) -> Packed:
+def _opened(length: Scalar, rates: Field | HeldField, vector: Packed) -> Packed:
     """The identity. A segment of no length takes no step, yet moving one of its ends would open it."""
     return vector
 
 
 @_opened.def_jvp
 def _opened_tangent(primals: tuple, tangents: tuple) -> tuple[Packed, Packed]:
-    field, vector = primals
-    tangent = jax.tree.map(lambda v, t: jnp.zeros_like(v) if t is None else t, vector, tangents[1])
-    if tangents[0].length is not None:
-        rates = eqx.tree_at(lambda field: field.length, field, jnp.ones(()))(0.0, vector)
-        opening = jax.tree.map(lambda rate: jnp.where(field.length == 0, rate, 0.0) * tangents[0].length, rates)
-        tangent = jax.tree.map(jnp.add, tangent, opening)
-    return _opened(field, vector), tangent
+    length, rates, vector = primals
+    tangent = jax.tree.map(lambda v, t: jnp.zeros_like(v) if t is None else t, vector, tangents[2])
+    if tangents[0] is not None:
+        # A segment before the start may lie where an input has no value yet.
+        slopes = jax.tree.map(lambda rate: jnp.where((length == 0) & ~jnp.isnan(rate), rate, 0.0), rates(0.0, vector))
+        tangent = jax.tree.map(lambda change, slope: change + slope * tangents[0], tangent, slopes)
+    return _opened(*primals), tangent
 
 
 def flow(
-    field: Field, vector: Packed, control: Control, progress: Progress, forward_only: bool
-) -> tuple[Packed, Progress]:
+    field: Field, state: Packed | HybridState, control: Control, progress: Progress, forward_only: bool
+) -> tuple[PyTree, Progress]:
     """Integrate one segment. `forward_only` rules out reverse mode, and halves the program that is compiled."""
-    control, progress = frozen((control, progress))
-    vector = _opened(field, vector)
-    vector, progress = (_cross if forward_only else _cross_either_way)(field, vector, control, progress)
-    if control.integrator.dt is None or not _marches(control):
+    (control, progress), per_time = frozen((control, progress)), dataclasses.replace(field, length=jnp.ones(()))
+    cross = _cross if forward_only else _cross_either_way
+    if isinstance(state, HybridState):
+        regime = cast(Mode, progress.mode).regime
+        free = HeldField(per_time, regime.at(jnp.full_like(regime.levels, jnp.nan)), state.firings.latest)
+        state, progress = cross(
+            field, state._replace(vector=_opened(field.length, free, state.vector)), control, progress
+        )
+        vector = state.vector
+    else:
+        vector, progress = cross(field, _opened(field.length, per_time, state), control, progress)
+    if control.integrator.dt is None or not _marches(field, control):
         vector = field.conserving(vector)
     values, end, progress = jax.lax.stop_gradient((vector, field.start + field.length, progress))
-    progress = progress.failing(~is_finite(values), int(Status.NOT_FINITE), end)
-    return vector, progress.watching(control, values, end)
+    progress = progress.failing(~is_finite(values), int(Status.NOT_FINITE), end).watching(control, values, end)
+    return state._replace(vector=vector) if isinstance(state, HybridState) else vector, progress

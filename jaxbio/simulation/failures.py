@@ -13,7 +13,7 @@ from ..compilation.jit import is_transformed
 from ..compilation.pytrees import is_traced
 from ..core.errors import SimulationError, warn
 from ..core.types import AnyArray
-from .trajectory import Trajectory
+from .trajectory import Trajectory, variables_of
 
 _Flag: TypeAlias = bool | np.bool_ | Bool[AnyArray, "..."]
 
@@ -47,5 +47,5 @@ def announce(run: Trajectory) -> None:
         flag(run.ok)
     elif np.asarray(run._status):
         raise SimulationError(run.message)
-    elif run.negative:
+    elif run.negative or variables_of(run).culprits.hidden_in_time:
         warn(run.message)

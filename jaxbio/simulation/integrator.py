@@ -1,13 +1,18 @@
 """The settings of an integration."""
 
+from typing import cast
+
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+import optimistix
 from jaxtyping import Float
 
 from ..core.checks.arguments import count, positive
 from ..core.errors import JaxbioError
 from ..core.types import AnyArray, ScalarLike
+
+_MOST_NEWTON_STEPS = 50
 
 
 class Integrator(eqx.Module):
@@ -18,7 +23,7 @@ class Integrator(eqx.Module):
       `jb.step_error` measures it.
     - `rtol`, `atol`: the error allowed in a step. `atol` shrinks in proportion for a state that starts below 1.
     - `max_steps`: the most steps between two neighbouring output or switching times.
-    - `adjoint`: the Diffrax adjoint that reverse mode uses with a named solver.
+    - `adjoint`: the Diffrax adjoint that reverse mode uses with a named solver, on a model without switches.
     """
 
     solver: diffrax.AbstractSolver | None
@@ -50,6 +55,23 @@ class Integrator(eqx.Module):
         self.rtol = positive((1e-7 if double else 1e-5) if rtol is None else rtol, "rtol")
         self.atol = positive((1e-11 if double else 1e-8) if atol is None else atol, "atol")
         self.max_steps = count(max_steps, "max_steps")
+
+
+def with_root_finder(integrator: Integrator) -> diffrax.AbstractSolver:
+    """The named solver. An implicit one gets the tolerances that a step-size controller of Diffrax would hand it."""
+    solver = cast(diffrax.AbstractSolver, integrator.solver)
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    newton: optimistix.Newton = optimistix.Newton(integrator.rtol, integrator.atol)  # type: ignore[arg-type]
+    return eqx.tree_at(lambda s: (s.root_finder, s.root_find_max_steps), solver, (newton, _MOST_NEWTON_STEPS))
+
+
+def stepwise_solver(integrator: Integrator) -> diffrax.AbstractSolver:
+    """The named solver, ready for single steps that either mode can differentiate."""
+    solver = with_root_finder(integrator)
+    if not isinstance(solver, diffrax.AbstractRungeKutta):
+        return solver
+    return eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda leaf: leaf is None)
 
 
 def as_integrator(integrator: Integrator | None) -> Integrator:

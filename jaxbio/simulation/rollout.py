@@ -1,8 +1,9 @@
-"""Integrating a whole run, cut into smooth segments at every output time, jump and event.
+"""Integrating a whole run, segment by segment.
 
 Nothing here checks arguments or raises on a failure, so all of it can be traced.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias, cast
 
@@ -10,23 +11,40 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ..compilation.jit import is_batched
 from ..compilation.kernels import as_one_kernel
-from ..compilation.pytrees import nan_unless
+from ..compilation.pytrees import nan_unless, select
 from ..core import equations
-from ..core.equations import jumps_in_rhs
-from ..core.events import Schedule, apply_event
+from ..core.errors import warn
+from ..core.events import Schedule
+from ..core.initial_values import completed
+from ..core.mixing import mixed
 from ..core.model import Model
-from ..core.profiles import Function, Profile, defined_from, piece_of
-from ..core.types import AnyArray, BoolLike, BoolScalar, IntLike, IntScalar, Scalar, ScalarLike, Values, ValuesLike
+from ..core.profiles import Clock, Profile, piece_of
+from ..core.shapes import Shapes, flattened, shapes_of, size_of
+from ..core.types import AnyArray, BoolLike, BoolScalar, IntScalar, Scalar, ScalarLike, ValuesLike
 from .discrete_adjoint import flow
+from .hybrid.event_location import Mode, Search
+from .hybrid.held_field import by_entry
+from .hybrid.regime import Firings, HybridState, Latches, Regime
 from .integrator import Integrator
+from .recording import Snapshot, recorded
+from .stops import Stops, stops_of, times_fit
 from .tape import Tape
 from .time_stepping import Control, Progress, is_finite
-from .trajectory import Status, Trajectory, Variables
-from .vector_field import MODEL_TIME, Field, Integrand, Packed, packed
+from .trajectory import (
+    Culprits,
+    EventTimes,
+    Status,
+    Trajectory,
+    Variables,
+    blaming,
+    unlocated_in_states,
+    unlocated_in_time,
+)
+from .vector_field import MODEL_TIME, Field, Integrand, Overrides, Packed, packed
 
 # Errors are controlled in the states alone. This bound on the step keeps derivatives right where the states rest.
 FEWEST_STEPS = 16
@@ -34,89 +52,53 @@ FEWEST_STEPS = 16
 _SMALLEST_SIZE = 1e-6
 _TAPED_STEPS = 400  # at least, beside those that end a segment
 
-
-class _Stops(NamedTuple):
-    """Where the integration stops, in order."""
-
-    times: Float[Array, " stops"]
-    passed: Mapping[
-        str, Int[AnyArray, " stops"]
-    ]  # for each input, how many of its times lie before the segment that ends here
-    event: Int[AnyArray, " stops"]  # the index of the event here, or -1
-    of_outputs: Int[Array, " times"] | slice  # the position of each output time among the stops
-
-
 # Its start and its end, and the `passed` and `event` of the stop there.
 _Segment: TypeAlias = tuple[Scalar, Scalar, dict[str, IntScalar], IntScalar]
 
 
-def _ranks(profile: Profile, start: Scalar, begins: BoolLike) -> Float[Array, " switches"]:
-    """The times of `profile` for sorting. A switch at the very beginning of a process can only move into the run.
+class Memory(NamedTuple):
+    """What the triggers remember from one run to the next."""
 
-    So it is ranked just after `start`. Elsewhere a switch on the start belongs to the run that ends there.
-    """
-    times, start = jax.lax.stop_gradient((profile.times, start))
-    just_after = jnp.nextafter(start, jnp.inf) + jnp.finfo(start.dtype).tiny
-    return jnp.where((times == start) & (begins | (defined_from(profile) == start)), just_after, times)
+    firings: Firings
+    latches: Latches
 
+    @classmethod
+    def blank(cls, model: Model, events: Schedule | None) -> "Memory":
+        triggers = () if events is None else events.triggers
+        return cls(Firings.none(triggers), Latches.none(len(triggers), len(equations.input_names(model))))
 
-def _stops(
-    ts: Float[Array, " times"], inputs: Mapping[str, Profile], event_times: Float[AnyArray, " events"], begins: BoolLike
-) -> _Stops:
-    # At one instant inputs change first, then the state is recorded, then events happen.
-    groups = [*(profile.times for profile in inputs.values()), ts, event_times]
-    sizes = [len(group) for group in groups]
-    times = jnp.concatenate(groups)
-    if len(times) == len(ts):
-        nothing = np.zeros(len(ts), int)
-        return _Stops(ts, dict.fromkeys(inputs, nothing), nothing - 1, slice(None))
-    first_output, first_event = sum(sizes[:-2]), sum(sizes[:-1])
-    ranks = [*(_ranks(profile, ts[0], begins) for profile in inputs.values()), ts, event_times]
-    order = jnp.argsort(jax.lax.stop_gradient(jnp.concatenate(ranks)), stable=True)
-    times = times[order]
-    group = jnp.asarray(np.repeat(np.arange(len(groups)), sizes))[order]
-    passed = {
-        name: jnp.cumsum(group == index) - (group == index) if sizes[index] else jnp.zeros_like(order)
-        for index, name in enumerate(inputs)
-    }
-    of_outputs = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))[first_output:first_event]
-    position = jnp.arange(len(order))
-    times = jnp.where(position < of_outputs[0], ts[0], jnp.where(position > of_outputs[-1], ts[-1], times))
-    event = jnp.where((order >= first_event) & (position < of_outputs[-1]), order - first_event, -1)
-    return _Stops(times, passed, event, of_outputs)
+    @property
+    def overrides(self) -> Overrides:
+        return Overrides(self.latches.sources, self.firings.latest)
 
 
-def _control(model: Model, vector: list[Scalar], integrator: Integrator, longest_step: Scalar, apart: bool) -> Control:
-    sizes = [jnp.where(value == 0, 1.0, jnp.clip(jnp.abs(value), _SMALLEST_SIZE, 1.0)) for value in vector]
-    guarded = [jnp.asarray(name not in model.signed_states) for name in model.states]
-    guarded += [jnp.asarray(False)] * (len(vector) - len(guarded))
-    atol = [cast(Scalar, integrator.atol * size) for size in sizes]
-    return Control(integrator, packed(atol, apart), packed(guarded, apart), longest_step)
+class _Job(NamedTuple):
+    model: Model
+    x0: ValuesLike
+    ts: Float[AnyArray, " times"]
+    inputs: Mapping[str, Profile]
+    integrator: Integrator
+    events: Schedule | None = None
+    integrand: Integrand | None = None
+    integrals: int = 0
+    forward_only: bool = False
+    fewest_steps: ScalarLike = FEWEST_STEPS
+    begins: BoolLike = False
+    slope_at_zero: ScalarLike = 0.0
+    memory: Memory | None = None
+    taped_steps: int = 0
 
 
-def _with_holdups(model: Model, values: list[Scalar]) -> list[Scalar]:
-    if not equations.is_conservative(model):
-        return values
-    return [*values, *equations.holdups(model, dict(zip(model.states, values, strict=False))).values()]
+class _Carry(NamedTuple):
+    vector: Packed
+    progress: Progress
+    firings: Firings | None
 
 
-def _times_fit(
-    ts: Float[Array, " times"], inputs: Mapping[str, Profile], event_times: Float[AnyArray, " events"]
-) -> BoolScalar:
-    fit = jnp.all(jnp.diff(ts) >= 0) & jnp.all(jnp.isfinite(ts)) & ~jnp.any(jnp.isnan(event_times))
-    for profile in inputs.values():
-        fit &= jnp.all(jnp.diff(profile.times) >= 0) & (defined_from(profile) <= ts[0])
-    return fit
-
-
-def _tied_to(arguments: PyTree, ok: BoolScalar) -> Scalar:
-    """A zero that depends on `arguments`. If the run failed it is NaN, and so is its derivative in each of them.
-
-    That covers the arguments which no step reached.
-    """
-    total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(arguments) if eqx.is_inexact_array(leaf))
-    total = jnp.where(jnp.isfinite(total), total, 0.0)
-    return jnp.where(ok, 0.0, jnp.nan) * (total - jax.lax.stop_gradient(total))
+class _Outcome(NamedTuple):
+    run: Trajectory
+    integrals: Float[Array, "integrals times"]
+    last: _Carry
 
 
 def rollout(
@@ -132,14 +114,31 @@ def rollout(
     forward_only: bool = False,
     fewest_steps: ScalarLike = FEWEST_STEPS,
     begins: BoolLike = False,
+    slope_at_zero: ScalarLike = 0.0,
 ) -> tuple[Trajectory, Float[Array, "integrals times"]]:
     """Integrate from `x0` at `ts[0]`, and return the run and the running integrals of `integrand`.
 
-    `begins` says that no other run leads up to this one.
+    `begins` says that no other run leads up to this one. `slope_at_zero` stands in for the infinite slope of a root.
     """
-    return _rollout(
-        model, x0, ts, inputs, integrator, events, integrand, integrals, forward_only, fewest_steps, begins, 0
-    )[:2]
+    options = events, integrand, integrals, forward_only, fewest_steps, begins, slope_at_zero
+    return _rollout(_Job(model, x0, ts, inputs, integrator, *options))[:2]
+
+
+def resumed_rollout(
+    model: Model,
+    x0: ValuesLike,
+    ts: Float[AnyArray, " times"],
+    inputs: Mapping[str, Profile],
+    integrator: Integrator,
+    events: Schedule,
+    integrand: Integrand | None,
+    fewest_steps: ScalarLike,
+    memory: Memory,
+) -> tuple[Trajectory, Float[Array, "integrals times"], Memory]:
+    """A part of a longer run, with at most one integral, and what its triggers remember after it."""
+    job = _Job(model, x0, ts, inputs, integrator, events, integrand, int(integrand is not None), False, fewest_steps)
+    run, integrals, last = _rollout(job._replace(memory=memory))
+    return run, integrals, memory if last.firings is None else Memory(last.firings, last.progress.mode.regime.latches)
 
 
 def taped_rollout(
@@ -152,95 +151,171 @@ def taped_rollout(
     integrand: Integrand,
 ) -> tuple[Trajectory, Float[Array, "1 times"], Tape]:
     """A whole run with one integral, and its steps. It takes the default solver, and is not to be differentiated."""
-    found = _rollout(model, x0, ts, inputs, integrator, events, integrand, 1, True, FEWEST_STEPS, True, _TAPED_STEPS)
-    return *found[:2], cast(Tape, found[2])
+    job = _Job(model, x0, ts, inputs, integrator, events, integrand, 1, True, begins=True, taped_steps=_TAPED_STEPS)
+    run, integrals, last = _rollout(job)
+    return run, integrals, cast(Tape, last.progress.tape)
 
 
-def _rollout(
-    model: Model,
-    x0: ValuesLike,
-    ts: Float[AnyArray, " times"],
-    inputs: Mapping[str, Profile],
-    integrator: Integrator,
-    events: Schedule | None,
-    integrand: Integrand | None,
-    integrals: int,
-    forward_only: bool,
-    fewest_steps: ScalarLike,
-    begins: BoolLike,
-    taped_steps: int,
-) -> tuple[Trajectory, Float[Array, "integrals times"], Tape | None]:
-    ts, size, apart = jnp.asarray(ts, dtype=float), len(model.states), is_batched()
-    event_times = np.zeros(0) if events is None else events.times
-    jumps = jumps_in_rhs(model)
-    profiles = {**inputs, MODEL_TIME: Function(lambda t: t, jumps=jumps)} if len(jumps) else inputs
-    stops = _stops(ts, profiles, event_times, begins)
-    first = [*(jnp.asarray(x0[name], dtype=float) for name in model.states), *[jnp.zeros(())] * integrals]
-    longest_step = (ts[-1] - ts[0]) / fewest_steps
-    control = _control(model, _with_holdups(model, first), integrator, longest_step, apart)
+def _control(job: _Job, first: list[Array], longest_step: Scalar, apart: bool) -> Control:
+    sizes = [jnp.where(value == 0, 1.0, jnp.clip(jnp.abs(value), _SMALLEST_SIZE, 1.0)) for value in first]
+    unsigned = [name not in job.model.signed_states for name in job.model.states] + [False] * len(first)
+    guarded = [jnp.asarray(np.full(value.shape, guard)) for value, guard in zip(first, unsigned, strict=False)]
+    atol = [cast(Array, job.integrator.atol * size) for size in sizes]
+    return Control(job.integrator, packed(atol, apart), packed(guarded, apart), longest_step)
+
+
+def _first_carry(job: _Job, field: Field, stops: Stops, first: list[Array], apart: bool) -> tuple[_Carry, Control]:
+    model, ts, event_times = job.model, job.ts, np.zeros(0) if job.events is None else job.events.times
+    held = equations.holdups(model, job.x0).values() if equations.is_conservative(model) else []
+    longest_step, vector = (ts[-1] - ts[0]) / job.fewest_steps, packed([*first, *held], apart)
+    control = _control(job, [*first, *held], longest_step, apart)
     never = jax.tree.map(lambda atol: jnp.full_like(atol, jnp.inf), control.atol)
     progress = Progress(longest_step, jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32), ts[0], never)
-    if taped_steps:
-        progress = progress._replace(tape=Tape.starting(ts[0], first, taped_steps, len(stops.times) + len(event_times)))
-    progress = progress.failing(~_times_fit(ts, inputs, event_times), int(Status.BAD_TIMES), ts[0])
+    if job.taped_steps:
+        spare = len(stops.times) + len(event_times)
+        progress = progress._replace(tape=Tape.starting(ts[0], first, job.taped_steps, spare))
+    progress, firings = progress.failing(~times_fit(ts, job.inputs, event_times), int(Status.BAD_TIMES), ts[0]), None
+    if not field.is_smooth:
+        firings, latches = job.memory or Memory.blank(model, job.events)
+        guess = flattened(job.x0[name] for name in model.algebraic_states)
+        regime = Regime.unread(len(by_entry(field, "size")), guess, latches)
+        progress = progress._replace(mode=Mode(regime, Search.first(field, cast(Array, vector))))
+    return _Carry(vector, jax.lax.stop_gradient(progress), firings), control
 
-    def segment(carry: tuple[Packed, Progress], stop: _Segment) -> tuple[tuple[Packed, Progress], Packed]:
-        start, end, passed, event = stop
-        pieces = {name: piece_of(profile, passed[name]) for name, profile in profiles.items()}
-        field = Field(model, pieces, integrand, start, end - start)
-        vector, progress = carry
-        if equations.is_conservative(model):
-            vector = packed(_with_holdups(model, list(vector)), apart)
-        vector, progress = flow(field, vector, control, progress, forward_only)
-        vector = vector[: len(first)]
-        if events is not None and len(events.times):
-            volume, contents = jnp.asarray(events.volumes)[event], jnp.asarray(events.contents)[event]
-            x = dict(zip(model.states, vector, strict=False))
-            x, possible = apply_event(model, x, jnp.where(event >= 0, volume, 0.0), contents, ~jnp.signbit(volume))
-            progress = progress.failing((event >= 0) & ~possible, int(Status.EMPTIED), jax.lax.stop_gradient(end))
-            vector = packed([*x.values(), *vector[size:]], apart)
-            if progress.tape is not None:
-                progress = progress._replace(tape=progress.tape.written(end, vector, event >= 0, True, event))
-        return (vector, progress), vector
 
-    starts = jnp.concatenate([ts[:1], stops.times[:-1]])
-    carry = packed(first, apart), jax.lax.stop_gradient(progress)
-    # The segment that ends at the first time has no length. The optimiser's short runs are much faster without it.
-    skipped = int(forward_only and len(stops.times) == len(ts) > 1)
-    segments = jax.tree.map(lambda rows: rows[skipped:], (starts, stops.times, stops.passed, stops.event))
-    (_, progress), vectors = as_one_kernel(lambda: jax.lax.scan(segment, carry, segments))
-    if skipped:
-        vectors = jax.tree.map(lambda start, later: jnp.concatenate([start[None], later]), carry[0], vectors)
-    columns = (
-        [column[stops.of_outputs] for column in vectors] if apart else list(cast(Array, vectors)[stops.of_outputs].T)
+def _across(job: _Job, field: Field, control: Control, carry: _Carry) -> _Carry:
+    vector, progress, firings = carry
+    if equations.is_conservative(job.model):
+        vector = field.with_states(vector, field.states_in(vector))
+    if firings is None:
+        return _Carry(*flow(field, vector, control, progress, job.forward_only), None)
+    # A measurement sees the state before a trigger at its instant. A part of a run leaves no crossing to the next.
+    defers = bool(field.triggers) & ((job.memory is None) | (field.time(1.0) < job.ts[-1]))
+    regime, search = progress.mode
+    # The states or the inputs may have jumped off a surface that the run slid along.
+    progress = progress._replace(mode=Mode(regime.at(regime.levels), search.restarted(defers)))
+    state, progress = flow(
+        field, HybridState(cast(Array, vector), firings, field.start), control, progress, job.forward_only
     )
+    return _Carry(state.vector, progress, state.firings)
 
-    def record(t: Scalar, x: Values, passed: Mapping[str, IntLike]) -> dict[str, AnyArray]:
-        u = cast(Values, {name: piece_of(profile, passed[name])(t) for name, profile in inputs.items()})
-        y = equations.observe(model, t, x, u)
-        names.extend(y)
-        return {**y, **u}
 
-    names: list[str] = []
-    states = dict(zip(model.states, columns, strict=False))
-    # A switch that is ranked after the start still holds in what is recorded there.
-    passed = {
-        name: jnp.where(ts == ts[0], jnp.sum(profile.times <= ts[0]), stops.passed[name][stops.of_outputs])
-        if len(profile.times)
-        else np.zeros(len(ts), int)
-        for name, profile in inputs.items()
-    }
-    values = jax.vmap(record)(ts, states, passed)
-    progress = progress.failing(~is_finite(jax.lax.stop_gradient(first)), int(Status.NOT_FINITE), ts[0])
+def _after_event(field: Field, events: Schedule, carry: _Carry, end: Scalar, event: IntScalar) -> _Carry:
+    volume, contents = jnp.asarray(events.volumes)[event], jnp.asarray(events.contents)[event]
+    x = field.states_in(carry.vector)
+    x, possible = mixed(field.model, x, jnp.where(event >= 0, volume, 0.0), contents, ~jnp.signbit(volume))
+    progress = carry.progress.failing((event >= 0) & ~possible, int(Status.EMPTIED), jax.lax.stop_gradient(end))
+    vector = field.with_states(carry.vector, x)
+    if progress.tape is not None:
+        progress = progress._replace(tape=progress.tape.written(end, vector, event >= 0, True, event))
+    return _Carry(vector, progress, carry.firings)
+
+
+def _snapshot(carry: _Carry) -> Snapshot:
+    if carry.firings is None:
+        return Snapshot(carry.vector, None, None)
+    regime = carry.progress.mode.regime
+    return Snapshot(carry.vector, regime.guess, Overrides(regime.latches.sources, carry.firings.latest))
+
+
+def _tied_to(arguments: PyTree, ok: BoolScalar) -> Scalar:
+    """A zero that depends on `arguments`. If the run failed it is NaN, and so is its derivative in each of them.
+
+    That covers the arguments which no step reached.
+    """
+    total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(arguments) if eqx.is_inexact_array(leaf))
+    total = jnp.where(jnp.isfinite(total), total, 0.0)
+    return jnp.where(ok, 0.0, jnp.nan) * (total - jax.lax.stop_gradient(total))
+
+
+def _warning_if_differentiated(values: dict[str, Array], message: str) -> dict[str, Array]:
+    identity = jax.custom_jvp(lambda values: values)
+
+    @identity.defjvp
+    def tangent(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        warn(message)
+        return primals[0], tangents[0]
+
+    return identity(values)
+
+
+def _event_times(job: _Job, last: _Carry, ok: BoolScalar) -> EventTimes | None:
+    if job.events is None or not (len(job.events.times) or job.events.triggers):
+        return None
+    happened = ok & (job.events.times >= job.ts[0]) & (job.events.times < job.ts[-1])
+    scheduled = jnp.where(happened, job.events.times, jnp.nan)
+    if last.firings is None:
+        return EventTimes(scheduled, ())
+    counted = zip(last.firings.times, last.progress.mode.regime.latches.counts, strict=True)
+    return EventTimes(scheduled, tuple(select(ok & (jnp.arange(len(t)) < count), t, jnp.nan) for t, count in counted))
+
+
+def _variables(field: Field, observed: Shapes, equation_names: tuple[str, ...]) -> Variables:
+    findings, places = field.findings, tuple(map(str, by_entry(field, "place")))
+    culprits = Culprits(equation_names, places, findings.hidden_in_time, findings.hidden_in_states)
+    positions = tuple(trigger.position for trigger in field.triggers)
+    return dataclasses.replace(Variables.of(field.model, dict(observed)), triggers=positions, culprits=culprits)
+
+
+def _result(job: _Job, field: Field, stops: Stops, snapshots: Snapshot, last: _Carry) -> _Outcome:
+    model, ts, size = job.model, job.ts, size_of(field.states)
+    values, unsolved, observed, equation_names = recorded(field, ts, job.inputs, stops, snapshots)
+    progress, first = last.progress, jnp.argmax(unsolved >= 0)
+    if field.algebraic:
+        progress = progress.failing(unsolved[first] >= 0, blaming(Status.NO_SOLUTION, unsolved[first]), ts[first])
+    progress = progress.failing(~is_finite(jax.lax.stop_gradient(list(job.x0.values()))), int(Status.NOT_FINITE), ts[0])
     negative_at = {
-        name: time
-        for name, time in zip(model.states, progress.negative_at, strict=False)
+        name: jnp.min(times) if times.ndim else times
+        for name, times in field.states_in(progress.negative_at).items()
         if equations.is_nonnegative(model, name)
     }
-    ok, variables = progress.status == 0, Variables.of(model, names)
-    if not forward_only:
-        tie = _tied_to((model, first, inputs, events), ok)
+    ok, findings = progress.status == 0, field.findings
+    if not job.forward_only:
+        tie = _tied_to((model, job.x0, job.inputs, job.events), ok)
         values = {name: value + tie for name, value in values.items()}
-    failed_at = jax.lax.stop_gradient(progress.failed_at)
-    run = Trajectory(ts, nan_unless(ok, values), variables, progress.status, failed_at, negative_at)
-    return run, nan_unless(ok, jnp.stack(columns[size:]) if integrals else jnp.zeros((0, len(ts)))), progress.tape
+    if findings.hidden_in_time:
+        warn(unlocated_in_time(findings.hidden_in_time))
+    if findings.hidden_in_states:
+        values = _warning_if_differentiated(values, unlocated_in_states(findings.hidden_in_states))
+    ending = progress.status, jax.lax.stop_gradient(progress.failed_at), negative_at, _event_times(job, last, ok)
+    run = Trajectory(ts, nan_unless(ok, values), _variables(field, observed, equation_names), *ending)
+    columns = snapshots.vector if isinstance(snapshots.vector, tuple) else snapshots.vector.T
+    integrals = jnp.asarray(columns[size : size + job.integrals]) if job.integrals else jnp.zeros((0, len(ts)))
+    return _Outcome(run, nan_unless(ok, integrals), last)
+
+
+def _rollout(job: _Job) -> _Outcome:
+    model, events, ts = job.model, job.events, jnp.asarray(job.ts, dtype=float)
+    x0 = {name: jnp.asarray(value, dtype=float) for name, value in completed(model, job.x0).items()}
+    if any(name not in x0 for name in model.algebraic_states):
+        equations.check_plain(model, x0)
+    job, shapes, count = job._replace(x0=x0, ts=ts), shapes_of(x0), len(model.states)
+    jumps = equations.jumps_in_rhs(model, shapes)
+    profiles = {**job.inputs, MODEL_TIME: Clock(jumps)} if len(jumps) else job.inputs
+    stops = stops_of(ts, profiles, np.zeros(0) if events is None else events.times, job.begins)
+    triggers, slope = () if events is None else events.triggers, jnp.asarray(job.slope_at_zero, float)
+    field = Field(model, {}, job.integrand, triggers, ts[0], ts[0], slope, shapes[:count], shapes[count:])
+    field = field.examined(profiles)
+    apart = is_batched() and field.is_smooth and not any(shape for _, shape in shapes)
+    first = [*(x0[name] for name in model.states), *[jnp.zeros(())] * job.integrals]
+    carry, control = _first_carry(job, field, stops, first, apart)
+
+    def segment(carry: _Carry, stop: _Segment) -> tuple[_Carry, Snapshot]:
+        start, end, passed, event = stop
+        pieces = {name: piece_of(profile, passed[name]) for name, profile in profiles.items()}
+        here = dataclasses.replace(field, pieces=pieces, start=start, length=end - start)
+        carry = _across(job, here, control, carry)
+        if events is not None and len(events.times):
+            carry = _after_event(here, events, carry, end, event)
+        return carry, _snapshot(carry)
+
+    starts = jnp.concatenate([ts[:1], stops.times[:-1]])
+    # The segment that ends at the first time has no length. The optimiser's short runs are much faster without it.
+    skipped = int(job.forward_only and len(stops.times) == len(ts) > 1)
+    segments = jax.tree.map(lambda rows: rows[skipped:], (starts, stops.times, stops.passed, stops.event))
+    last, snapshots = as_one_kernel(lambda: jax.lax.scan(segment, carry, segments))
+    if skipped:
+        snapshots = jax.tree.map(
+            lambda start, later: jnp.concatenate([start[None], later]), _snapshot(carry), snapshots
+        )
+    return _result(job, field, stops, jax.tree.map(lambda rows: rows[stops.of_outputs], snapshots), last)

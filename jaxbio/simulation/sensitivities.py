@@ -108,7 +108,7 @@ def _differentiate(
 
     def evaluate(vector: Float[Array, " arguments"]) -> tuple[dict[str, Float[AnyArray, "..."]], Trajectory]:
         moved = eqx.tree_at(lambda setup: _pick(setup, locations), setup, unravel(vector))
-        run = moved.run(forward_only=mode == "forward")[0]
+        run = moved.run(forward_only=mode == "forward")
         return ({name: run[name] for name in of} if cost is None else {"cost": cost(run)}), run
 
     jacobians, run = (jax.jacfwd if mode == "forward" else jax.jacrev)(evaluate, has_aux=True)(flat)

@@ -7,7 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..compilation.jit import compiled, is_transformed
 from ..compilation.pytrees import is_traced
@@ -15,21 +15,26 @@ from ..core import equations
 from ..core.checks.arguments import sorted_times
 from ..core.errors import JaxbioError, SimulationError, listed
 from ..core.events import EventsLike, Schedule, schedule
+from ..core.initial_values import completed, given_state
 from ..core.model import Model, check_model
 from ..core.profiles import InputsLike, Profile, input_profiles
+from ..core.shapes import Shapes, shapes_of
 from ..core.types import AnyArray, ScalarLike, SeriesLike, Values, ValuesLike, VectorLike
+from .algebraic_states import consistent
 from .failures import announce
 from .integrator import Integrator, as_integrator
 from .rollout import rollout
-from .trajectory import Trajectory
+from .trajectory import Trajectory, variables_of
 
 
 def check_first_rates(model: Model, t: ScalarLike, x0: ValuesLike, inputs: Mapping[str, Profile]) -> None:
     """Raise if a run cannot even start, naming the rates at fault."""
-    x = {name: jnp.asarray(value) for name, value in x0.items()}
-    rates = equations.rates(model, t, x, {name: profile(t) for name, profile in inputs.items()})
-    if bad := [name for name, rate in rates.items() if not np.isfinite(rate)]:
-        zero = listed(name for name, value in x0.items() if value == 0)
+    x0, u = completed(model, x0), {name: profile(t) for name, profile in inputs.items()}
+    x, unsolved = consistent(model, t, {name: jnp.asarray(value) for name, value in x0.items()}, u)
+    if unsolved >= 0:
+        return
+    if bad := [name for name, rate in equations.rates(model, t, x, u).items() if not np.isfinite(rate).all()]:
+        zero = listed(name for name, value in x0.items() if np.any(value == 0))
         hint = f"Zero in x0: {zero}. Look for a division by it" if zero else "Check x0 and the parameters"
         raise SimulationError(
             f"The simulation failed at its start, t = {t:g} {model.time_unit}: "
@@ -59,13 +64,16 @@ class Setup(NamedTuple):
     ) -> "Setup":
         check_model(model)
         ts = sorted_times(ts, "ts")
-        x0, profiles = equations.initial_state(model, x0), input_profiles(model, inputs, ts[0])
-        return cls(model, x0, ts, profiles, as_integrator(integrator), schedule(model, events, ts[0]))
+        x0, profiles = given_state(model, x0), input_profiles(model, inputs, ts[0])
+        return cls(model, x0, ts, profiles, as_integrator(integrator), schedule(model, events, ts[0], x0))
 
-    def run(self, *, forward_only: bool = False) -> tuple[Trajectory, Float[Array, "integrals times"]]:
-        return rollout(
-            self.model, self.x0, self.ts, self.inputs, self.integrator, events=self.events, forward_only=forward_only
-        )
+    @property
+    def observed(self) -> Shapes:
+        """The names and shapes of the states and outputs."""
+        return equations.observed_shapes(self.model, shapes_of(completed(self.model, self.x0)))
+
+    def run(self, *, forward_only: bool = False, slope_at_zero: ScalarLike = 0.0) -> Trajectory:
+        return rollout(*self[:5], events=self.events, forward_only=forward_only, slope_at_zero=slope_at_zero)[0]
 
     def announce(self, run: Trajectory) -> None:
         """Raise or warn as `failures.announce` does, naming the rates at fault if the run could not even start."""
@@ -76,7 +84,7 @@ class Setup(NamedTuple):
 
 @compiled
 def _simulate(setup: Setup) -> Trajectory:
-    return setup.run()[0]
+    return setup.run()
 
 
 def run_shapes(setup: Setup) -> Trajectory:
@@ -100,11 +108,11 @@ def simulate(
 ) -> Trajectory:
     """Integrate `model` from the state `x0` at `ts[0]`, and record it at the sorted times `ts`.
 
-    `ts` has shape (n,) and so has each variable of the result. `x0` has one number for each state. Every number is in
-    the unit that the model declares.
+    `ts` has shape (n,) and so has each variable of the result. `x0` has a number or an array for each state, and a
+    first guess for each algebraic one. Every number is in the unit that the model declares.
 
-    `inputs` gives each input a number, a profile such as `Steps`, or a function of time. `events` lists boluses and
-    withdrawals. `solver`, `dt`, `rtol` and `atol` are short for an `Integrator` with those settings.
+    `inputs` gives each input a number, a profile such as `Steps`, or a function of time. `events` lists each
+    `Bolus`, `Withdrawal` and `When`. `solver`, `dt`, `rtol` and `atol` are short for an `Integrator` with them.
 
     A failure raises `SimulationError`; inside a JAX transformation it gives NaN and a false `ok`. A concentration
     that goes negative warns and is listed in `negative`.
@@ -137,7 +145,7 @@ def step_error(
     accurate = simulate(model, x0, ts, inputs, events=events)
     fixed = _simulate(Setup.checked(model, x0, ts, inputs, Integrator(solver, dt=dt), events))
     errors = {}
-    for name in equations.observed_names(model):
+    for name in (*variables_of(fixed).states, *variables_of(fixed).outputs):
         size = jnp.max(jnp.abs(accurate[name]))
         error = jnp.max(jnp.abs(fixed[name] - accurate[name])) / jnp.where(size > 0, size, 1.0)
         errors[name] = jnp.where(fixed.ok, error, jnp.inf)

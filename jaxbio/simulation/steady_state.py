@@ -13,6 +13,7 @@ from ..compilation.pytrees import frozen, is_traced, nan_unless
 from ..compilation.small_matrices import inverse
 from ..core import equations
 from ..core.errors import JaxbioError, SimulationError, listed, unknown_name
+from ..core.initial_values import given_state
 from ..core.model import Model, check_model
 from ..core.profiles import Constant, InputsLike, Profile, input_profiles
 from ..core.result import Report, Result, Table
@@ -196,7 +197,7 @@ def steady_state(
         raise unknown_name(method, ("simulate", "newton"), "method", "steady_state")
     u = constant_values(input_profiles(model, inputs, 0.0))
     stepping = as_integrator(integrator) if method == "simulate" else None
-    rest = _steady_state(model, equations.initial_state(model, x0), u, stepping)
+    rest = _steady_state(model, given_state(model, x0), u, stepping)
     if is_transformed() or is_traced(rest):
         flag(rest.ok)
     elif not rest.ok:

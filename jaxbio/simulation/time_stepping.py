@@ -4,18 +4,18 @@ Every loop runs until no run of a batch is left, with finished runs masked by ha
 batch, which keeps `vmap` from copying whole buffers at each step.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, cast
 
 import diffrax
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ..compilation.pytrees import computed_once, select
-from ..core.types import AnyArray, BoolScalar, IntLike, IntScalar, Scalar
-from .integrator import Integrator
+from ..compilation.pytrees import computed_once, nan_unless, select
+from ..core.types import AnyArray, BoolLike, BoolScalar, IntLike, IntScalar, Scalar, ScalarLike
+from .integrator import Integrator, stepwise_solver
 from .runge_kutta import RK4, Switching
 from .tape import Tape
 from .trajectory import Status
@@ -43,7 +43,10 @@ class Control(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What one segment hands to the next, beside the state. None of it is differentiated."""
+    """What one segment hands to the next, beside the state. None of it is differentiated.
+
+    `mode` is the discrete part of a hybrid run.
+    """
 
     step_size: Scalar
     stiffness: IntScalar
@@ -51,6 +54,7 @@ class Progress(NamedTuple):
     failed_at: Scalar
     negative_at: Packed
     tape: Tape | None = None
+    mode: PyTree = None
 
     def failing(self, condition: BoolScalar, status: IntLike, time: Scalar) -> "Progress":
         """Record a failure, unless there is an earlier one."""
@@ -68,17 +72,22 @@ class Progress(NamedTuple):
 
         return self._replace(negative_at=jax.tree.map(first, self.negative_at, vector, control.atol))
 
+    def recording(self, control: Control, vector: Packed, time: Scalar, new: BoolLike, last: BoolLike) -> "Progress":
+        """Watch the end of a step, and tape it if it is `new`. The `last` one ends its segment."""
+        progress = self.watching(control, jax.lax.stop_gradient(vector), time)
+        return progress if self.tape is None else progress._replace(tape=self.tape.written(time, vector, new, last))
+
 
 class StepperState(NamedTuple):
     """The state of the loop over steps. `clock` runs from 0 to 1 across the segment."""
 
     clock: Scalar
-    vector: Packed
+    vector: PyTree
     progress: Progress
     attempts: IntScalar
 
     @classmethod
-    def at_start(cls, vector: Packed, progress: Progress) -> "StepperState":
+    def at_start(cls, vector: PyTree, progress: Progress) -> "StepperState":
         return cls(jnp.zeros(()), vector, progress, jnp.zeros((), jnp.int32))
 
 
@@ -87,8 +96,27 @@ class Step(NamedTuple):
 
     start: Scalar
     end: Scalar
-    vector: Packed
+    vector: PyTree
     stiffness: IntScalar
+    detail: PyTree = None
+
+
+class Stepper(NamedTuple):
+    """The condition and the body of a loop over steps.
+
+    Each of `replays` says whether a step did one kind of thing, and does it again. `detail` is like a step's.
+    """
+
+    unfinished: Callable[[StepperState], BoolScalar]
+    attempt: Callable[[StepperState], tuple[StepperState, Step]]
+    replays: Sequence[tuple[Callable[[Step], BoolScalar], Callable[[Field, Step], PyTree]]]
+    detail: PyTree = None
+
+
+class _Rates(Protocol):
+    def __call__(self, clock: ScalarLike, vector: PyTree, args: object = None, /) -> PyTree: ...
+
+    def conserving(self, vector: PyTree, /) -> PyTree: ...
 
 
 def _largest(tree: Packed | list[Scalar]) -> Scalar:
@@ -102,18 +130,24 @@ def is_finite(vector: Packed | list[Scalar]) -> BoolScalar:
     return ~_largest(jax.tree.map(lambda value: ~jnp.isfinite(value), vector))
 
 
-def take_step(field: Field, integrator: Integrator, step: Step) -> tuple[Packed, Packed | None, IntScalar]:
+def take_step(field: _Rates, integrator: Integrator, step: Step) -> tuple[Packed, Packed, IntScalar]:
     """One step of the Diffrax solver: the new vector, its error and the new count of stiff steps."""
-    term = diffrax.ODETerm(field)
+    term, stiffness = diffrax.ODETerm(field), step.stiffness
+    if integrator.solver is not None:
+        solver = stepwise_solver(integrator)
+        vector, error, _, _, result = solver.step(term, *step[:3], None, solver.init(term, *step[:3], None), True)
+        vector = nan_unless(result == diffrax.RESULTS.successful, vector)
+    elif integrator.dt is None:
+        vector, error, _, stiffness, _ = Switching().step(term, *step[:3], None, stiffness, True)
+    else:
+        vector, error, *_ = RK4().step(term, *step[:3], None, None, True)
     if integrator.dt is None:
-        vector, error, _, stiffness, _ = Switching().step(term, *step[:3], None, step.stiffness, True)
         return vector, error, stiffness
-    vector, *_ = (integrator.solver or RK4()).step(term, *step[:3], None, None, True)
-    return field.conserving(vector), None, step.stiffness
+    return field.conserving(vector), jax.tree.map(jnp.zeros_like, vector), stiffness
 
 
 def _control_error(
-    control: Control, before: Packed, after: Packed, error: Packed | None, fraction: Scalar
+    control: Control, before: Packed, after: Packed, error: Packed, fraction: Scalar
 ) -> tuple[BoolScalar, Scalar]:
     """Whether to accept a step, and by what factor to change its size."""
     resolution = 64 * jnp.finfo(fraction.dtype).eps
@@ -144,34 +178,59 @@ def _is_running(field: Field, state: StepperState) -> BoolScalar:
     return (state.clock < 1) & (field.length > 0) & (state.progress.status == 0)
 
 
-def _adaptive_attempt(field: Field, control: Control, state: StepperState) -> tuple[StepperState, Step]:
-    clock, vector, progress, attempts = state
-    start, length = jax.lax.stop_gradient((field.start, field.length))
-    running, left = _is_running(field, state), 1 - clock
-    wanted = progress.step_size / jnp.where(length > 0, length, 1.0)
-    end = jnp.where(
-        running, jnp.where(_LAST_STEP_GROWTH * wanted >= left, 1.0, clock + jnp.minimum(wanted, left / 2)), clock
-    )
-    proposal, error, stiffness = take_step(field, control.integrator, Step(clock, end, vector, progress.stiffness))
-    accepted, factor = _control_error(control, *jax.lax.stop_gradient((vector, proposal, error)), end - clock)
-    accepted &= running
+def next_end(field: Field, control: Control, clock: Scalar, progress: Progress) -> Scalar:
+    """Where on the clock the next step is to end."""
+    length = jax.lax.stop_gradient(field.length)
+    if control.integrator.dt is not None:
+        steps = fixed_step_count(length / control.integrator.dt)
+        return jnp.minimum((jnp.floor(clock * steps + _LENGTH_SLACK) + 1) / steps, 1.0)
+    wanted, left = progress.step_size / jnp.where(length > 0, length, 1.0), 1 - clock
+    return jnp.where(_LAST_STEP_GROWTH * wanted >= left, 1.0, clock + jnp.minimum(wanted, left / 2))
 
-    step_size = (end - clock) * length * factor
-    # A step cut short by the end of the segment says nothing against the size before it.
-    step_size = jnp.where(accepted & (end == 1) & (factor >= 1), jnp.maximum(step_size, progress.step_size), step_size)
-    step = Step(clock, jnp.where(accepted, end, clock), vector, progress.stiffness)
-    vector, time = select(accepted, proposal, vector), start + step.end * length
+
+def judged(
+    field: Field,
+    control: Control,
+    state: StepperState,
+    step: Step,
+    taken: tuple[Packed, Packed, IntScalar],
+    running: BoolScalar,
+    cut_short: BoolLike = False,
+) -> tuple[BoolScalar, Progress]:
+    """Whether to accept what `take_step` gave, and the progress with the next step size or with a failure."""
+    (clock, _, progress, attempts), integrator = state, control.integrator
+    start, length, before, (after, error, stiffness) = jax.lax.stop_gradient(
+        (field.start, field.length, step.vector, taken)
+    )
+    if integrator.dt is not None:
+        accepted, most = running & is_finite(after), integrator.max_steps + 2 * length / integrator.dt
+        progress = progress.failing(running & ~accepted, int(Status.NOT_FINITE), start + step.end * length)
+        return accepted, progress.failing(
+            running & (attempts >= most), int(Status.TOO_MANY_STEPS), start + clock * length
+        )
+    accepted, factor = _control_error(control, before, after, error, step.end - clock)
+    accepted &= running
+    step_size, reached = (step.end - clock) * length * factor, jnp.where(accepted, step.end, clock)
+    # A step cut short by a switch or by the end of the segment says nothing against the size before it.
+    kept = accepted & ((step.end == 1) | cut_short) & (factor >= 1)
+    step_size, time = jnp.where(kept, jnp.maximum(step_size, progress.step_size), step_size), start + reached * length
     progress = progress._replace(
         step_size=jnp.where(running, jnp.minimum(step_size, control.longest_step), progress.step_size),
-        stiffness=jnp.where(running, stiffness, progress.stiffness),
+        stiffness=jnp.where(running & jnp.logical_not(cut_short), stiffness, progress.stiffness),
     )
     stalled = ~(step_size > 2 * jnp.finfo(clock.dtype).eps * length * jnp.maximum(clock, 1e-6))
-    progress = progress.failing(running & stalled & (step.end < 1), int(Status.STALLED), time)
-    progress = progress.failing(running & (attempts >= control.integrator.max_steps), int(Status.TOO_MANY_STEPS), time)
-    progress = progress.watching(control, jax.lax.stop_gradient(vector), time)
-    if progress.tape is not None:
-        progress = progress._replace(tape=progress.tape.written(time, vector, accepted, step.end == 1))
-    return StepperState(step.end, vector, progress, attempts + 1), step
+    progress = progress.failing(running & stalled & (reached < 1), int(Status.STALLED), time)
+    return accepted, progress.failing(running & (attempts >= integrator.max_steps), int(Status.TOO_MANY_STEPS), time)
+
+
+def _adaptive_attempt(field: Field, control: Control, state: StepperState) -> tuple[StepperState, Step]:
+    (clock, vector, progress, attempts), running = state, _is_running(field, state)
+    step = Step(clock, jnp.where(running, next_end(field, control, clock, progress), clock), vector, progress.stiffness)
+    taken = take_step(field, control.integrator, step)
+    accepted, progress = judged(field, control, state, step, taken, running)
+    end, vector = select(accepted, (step.end, taken[0]), (clock, vector))
+    progress = progress.recording(control, vector, jax.lax.stop_gradient(field.time(end)), accepted, end == 1)
+    return StepperState(end, vector, progress, attempts + 1), step._replace(end=end)
 
 
 def fixed_step_count(length_in_steps: Scalar) -> Scalar:
@@ -188,24 +247,21 @@ def _fixed_attempt(field: Field, control: Control, state: StepperState) -> tuple
     return StepperState(step.end, take_step(field, control.integrator, step)[0], progress, attempts + 1), step
 
 
-def step_loop(
-    field: Field, control: Control
-) -> tuple[Callable[[StepperState], BoolScalar], Callable[[StepperState], tuple[StepperState, Step]]]:
-    """The condition and the body of the loop over steps."""
-    if control.integrator.dt is None:
-        return (
-            lambda state: eqxi.unvmap_any(_is_running(field, state)),
-            lambda state: _adaptive_attempt(field, control, state),
-        )
-    return (
-        lambda state: eqxi.unvmap_any((state.clock < 1) & (field.length > 0) & jnp.isfinite(field.length)),
-        lambda state: _fixed_attempt(field, control, state),
-    )
+def smooth_stepper(field: Field, control: Control) -> Stepper:
+    """Steps across a segment of a field that `is_smooth`."""
+
+    def unfinished(state: StepperState) -> BoolScalar:
+        if control.integrator.dt is None:
+            return eqxi.unvmap_any(_is_running(field, state))
+        return eqxi.unvmap_any((state.clock < 1) & (field.length > 0) & jnp.isfinite(field.length))
+
+    attempt = _adaptive_attempt if control.integrator.dt is None else _fixed_attempt
+    replay = (lambda step: step.end > step.start), (lambda field, step: take_step(field, control.integrator, step)[0])
+    return Stepper(unfinished, lambda state: attempt(field, control, state), [replay])
 
 
-def march(field: Field, vector: Packed, control: Control, progress: Progress) -> tuple[Packed, Progress]:
+def march(stepper: Stepper, vector: PyTree, progress: Progress) -> tuple[PyTree, Progress]:
     """Integrate to the end of the segment. Forward mode can differentiate this, at frozen step fractions."""
-    unfinished, attempt = step_loop(field, control)
-    state = StepperState.at_start(vector, progress)
-    state = jax.lax.while_loop(unfinished, lambda state: attempt(state)[0], state)
-    return state.vector, state.progress
+    first = StepperState.at_start(vector, progress)
+    last = jax.lax.while_loop(stepper.unfinished, lambda state: stepper.attempt(state)[0], first)
+    return last.vector, last.progress

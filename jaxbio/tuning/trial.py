@@ -17,9 +17,10 @@ from ..control.loop.result import ClosedLoop
 from ..control.loop.signal_noise import seed_data
 from ..control.loop.wiring import Wiring, sample_times, wire
 from ..control.tracking.reference import ReferenceTracker, tracking_error
-from ..core import equations, parameters
+from ..core import parameters
 from ..core.checks.user_code import one_number, user_code
 from ..core.errors import JaxbioError, check_names
+from ..core.initial_values import given_state
 from ..core.model import Model
 from ..core.types import AnyArray, Scalar, ScalarLike, SeriesLike, ValuesLike
 from ..simulation.failures import flag
@@ -189,5 +190,5 @@ def trials(
         raise JaxbioError('No controller here has a model that could be wrong. Use mismatch="plant".')
     cost = next((wiring.cost for wiring in wirings if wiring.cost is not None), None)
     wirings = [dataclasses.replace(wiring, cost=cost) for wiring in wirings]
-    scoring, x0 = _metric(metric, wirings, options.get("cost") is not None), equations.initial_state(plant, x0)
+    scoring, x0 = _metric(metric, wirings, options.get("cost") is not None), given_state(plant, x0)
     return [Trial(wiring, x0, ts, scoring) for wiring, ts in zip(wirings, times, strict=True)]

@@ -71,7 +71,7 @@ TS = np.arange(9.0)
 
 
 def test_a_comparison_with_a_state_is_no_jump():
-    assert jumps_in_rhs(Lagging()).tolist() == [1.0]
+    assert jumps_in_rhs(Lagging(), (("X", ()),)).tolist() == [1.0]
 
 
 @pytest.mark.parametrize("mode", ["forward", "adjoint"])

@@ -30,7 +30,7 @@ class Course:
                 np.append(0.0, times),
                 recipe.inputs,
                 process.setting.integrator,
-                schedule(model, (), 0.0),
+                schedule(model, (), 0.0, recipe.x0),
             )
         else:
             setup = setup_of(model, experiment.name or "", experiment, None, times)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from ...compilation.jit import compiled
 from ...compilation.pytrees import on_host
 from ...core import equations
-from ...core.events import apply_event
+from ...core.mixing import mixed
 from ...core.model import Model
 from ...core.types import IntScalar, Scalar, Values
 from ...mismatch.flexible_kinetics import kinetics_of, with_kinetics
@@ -109,11 +109,11 @@ def _simulated(setting: Setting, model: Model, batch_run: BatchRun) -> tuple[Arr
             return local
         volume, contents = jnp.asarray(run.events.volumes)[event], jnp.asarray(run.events.contents)[event]
 
-        def mixed(point: Array) -> Array:
-            x = apply_event(model, dict(zip(model.states, point, strict=False)), volume, contents, volume >= 0)[0]
+        def after_event(point: Array) -> Array:
+            x = mixed(model, dict(zip(model.states, point, strict=False)), volume, contents, volume >= 0)[0]
             return jnp.stack([*x.values(), point[size]])
 
-        jump = jax.jacfwd(mixed)(jnp.concatenate([vectors[0], kinetics.shift]))
+        jump = jax.jacfwd(after_event)(jnp.concatenate([vectors[0], kinetics.shift]))
         return local._replace(jacobians=jnp.where(event >= 0, jump, local.jacobians))  # type: ignore[arg-type]
 
     def of_chunk(chunk: IntScalar) -> _Local:

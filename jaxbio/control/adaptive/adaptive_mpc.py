@@ -12,6 +12,7 @@ from ...compilation.pytrees import is_traced
 from ...core import equations, parameters
 from ...core.checks.arguments import floats, positive
 from ...core.errors import JaxbioError, check_names, listed, warn
+from ...core.initial_values import plain_state
 from ...core.model import Model
 from ...core.types import AnyArray, ScalarLike, Values, ValuesLike
 from ...observers.observer import Readings, reading
@@ -138,7 +139,7 @@ class AdaptiveMPC(Controller):
     def init(self, x0: ValuesLike, t0: ScalarLike = 0.0) -> AdaptiveState:
         """The state before the first sample, at `t0`. `x0` has a number for each state, in the model's units."""
         x0 = {name: x0[name] for name in self.model.states if name in x0} if isinstance(x0, Mapping) else x0
-        return _first_state(self, equations.initial_state(self.model, x0), floats(t0, "t0", ndim=0))
+        return _first_state(self, plain_state(self.model, x0), floats(t0, "t0", ndim=0))
 
     def step(self, state: AdaptiveState, t: ScalarLike, y: Readings) -> tuple[Values, AdaptiveState, AdaptiveInfo]:
         """The inputs to hold for `dt`, the next state, and an `AdaptiveInfo`.

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ...compilation.jit import compiled, is_transformed
-from ...core import equations
 from ...core.errors import SimulationError, warn
+from ...core.initial_values import given_state
 from ...core.model import Model
 from ...core.profiles import Constant, InputsLike
 from ...core.progress import progress_bar
@@ -61,6 +61,7 @@ def _assemble(
         status,
         failed_at[first_failure],
         {name: first_negative(name) for name in negative_at},
+        None,
         samples.measured,
         samples.commanded,
         samples.diagnostics,
@@ -164,7 +165,7 @@ def closed_loop(
         seed=seed,
         integrator=integrator,
     )
-    x0 = equations.initial_state(plant, x0)
+    x0 = given_state(plant, x0)
     if is_transformed():
         loop = run_loop(wiring, x0, ts, state)
         flag(loop.ok)

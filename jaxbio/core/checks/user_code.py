@@ -36,7 +36,7 @@ _MISTAKES = (TypeError, AttributeError, NameError, LookupError, ValueError, Arit
 _HINTS = {
     "'Named'": "Pick one value by its name, such as u.F or x.S.",
     "xor does not accept": "A power is written **, not ^.",
-    "0-dimensional": "Each variable is one number at one time, so it takes no index.",
+    "0-dimensional": "A variable is one number at one time, and takes no index, unless it is an array in x0.",
     "Tracer' object is not callable": "That is a number already. Leave out the brackets, or put * before them.",
     "Tracer.__format__": "A traced value has no digits yet. Print it with jax.debug.print.",
     "requires ndarray or scalar": "Make the list a jnp.array.",

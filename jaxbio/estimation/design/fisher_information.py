@@ -68,7 +68,7 @@ class Candidate(eqx.Module):
             values: Float[Array, " p"],
         ) -> tuple[Float[Array, "measured samples"], tuple[Float[Array, "measured samples"], Float[Array, " rows"]]]:
             model, _ = self.unknowns.applied(self.setup.model, {}, values)
-            run, _ = self.setup._replace(model=model, x0=x0, ts=times[order], inputs=inputs).run(forward_only=True)
+            run = self.setup._replace(model=model, x0=x0, ts=times[order], inputs=inputs).run(forward_only=True)
             expected = jnp.stack([run[name][sampled] for name in self.measured])
             limited = [run[name][on_grid] / size for name, size in zip(self.limited, self.limit_sizes, strict=True)]
             return expected, (expected, jnp.concatenate([jnp.zeros(0), *limited]))

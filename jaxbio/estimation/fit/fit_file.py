@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...core import equations
 from ...core.checks.arguments import by_name
 from ...core.errors import JaxbioError, check_names, listed
 from ...core.events import Bolus, Event, Withdrawal
+from ...core.initial_values import given_state
 from ...core.model import Model, check_model
 from ...core.profiles import Exponential, InputLike, Ramps, Steps
 from ...core.storage import Json, load_document, save_document
@@ -135,7 +135,7 @@ def _restored_model(entry: dict[str, Json], model: Model, path: FilePath) -> Mod
 def _restored_unknowns(entry: dict[str, Json], model: Model, runs: Mapping[str, Experiment]) -> Unknowns:
     states = [name.removeprefix(X0) for name in entry["own"] if name.startswith(X0)]
     per_run = [name for name in entry["own"] if not name.startswith(X0)]
-    x0s = [equations.initial_state(model, run.x0) for run in runs.values()]
+    x0s = [given_state(model, run.x0) for run in runs.values()]
     unbounded = dict.fromkeys(entry["shared"] + entry["own"], (None, None))
     unknowns = Unknowns.of(model, x0s, entry["shared"], per_run, states, unbounded)
     ends = tuple(_array(entry[end], len(unknowns.start)) for end in ("low", "high"))

@@ -1,0 +1,1 @@
+"""Finding where a traced function takes another branch, and evaluating it with its branches held."""

@@ -1,0 +1,1 @@
+"""Runs that mix continuous change with located switches, triggers and algebraic equations."""
