@@ -60,8 +60,9 @@ from .planning.optimize import optimize
 from .planning.plan import Plan
 from .planning.problem import Problem, Soft
 from .plotting import plot
+from .simulation.derivatives.finite_differences import DerivativeCheck, check_derivatives
+from .simulation.derivatives.sensitivities import Sensitivities, sensitivities
 from .simulation.integrator import Integrator
-from .simulation.sensitivities import Sensitivities, sensitivities
 from .simulation.simulate import simulate, step_error
 from .simulation.steady_state import SteadyState, steady_state
 from .simulation.trajectory import Trajectory
@@ -85,6 +86,7 @@ __all__ = [
     "ClosedLoop",
     "Comparison",
     "Controller",
+    "DerivativeCheck",
     "Design",
     "EstimationOnly",
     "Experiment",
@@ -135,6 +137,7 @@ __all__ = [
     "When",
     "Withdrawal",
     "bootstrap",
+    "check_derivatives",
     "closed_loop",
     "compare",
     "design_experiment",

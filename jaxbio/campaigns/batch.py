@@ -10,7 +10,6 @@ from ..compilation.pytrees import on_host
 from ..core.errors import check_names
 from ..core.types import AnyArray
 from ..data.experiment import Experiment
-from ..estimation.measurements import setup_of
 from ..estimation.padded_runs import Run, padded_runs
 from ..simulation.steady_state import constant_values
 from . import programs
@@ -61,7 +60,7 @@ class Trial:
         name, self.process = experiment.name or name, process
         check_names(experiment.measurements, process.observed, "state or output", f"the measurements of {name!r}")
         checks, samples = experiment.t0 + recipe.check_times, experiment.ts
-        setup = setup_of(process.model, name, experiment, None, np.union1d(checks, samples))
+        setup = process.setup(name, experiment, np.union1d(checks, samples))
         if process.steady:
             constant_values(setup.inputs)
             run, checks, samples = Run(setup.x0, np.zeros(1), setup.inputs, None), 0 * checks, 0 * samples  # type: ignore[arg-type]

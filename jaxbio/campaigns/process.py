@@ -12,16 +12,19 @@ from ..compilation.pytrees import is_traced, on_host
 from ..core import equations, parameters
 from ..core.checks.arguments import count, floats
 from ..core.errors import JaxbioError, check_names
-from ..core.initial_values import plain_state
-from ..core.model import Model
+from ..core.initial_values import plain_state, warn_if_left_to_model
+from ..core.model import Model, check_model
 from ..core.profiles import Constant, Profile
 from ..core.types import SeriesLike, ValuesLike
+from ..data.experiment import Experiment
+from ..estimation.measurements import setup_of
 from ..mismatch.flexible_kinetics import with_theta
 from ..planning.box import Box
 from ..planning.plan import limit_keys
 from ..planning.problem import Interval, Problem
 from ..planning.task import Task, bind, checked_x0
 from ..simulation.integrator import Integrator, as_integrator
+from ..simulation.simulate import Setup
 from ..simulation.steady_state import constant_values
 from ..solvers.nonlinear_program import HARD
 from . import programs
@@ -78,9 +81,12 @@ class Process:
         if is_transformed() or is_traced(model):
             raise JaxbioError("A campaign cannot run inside jit, grad or vmap. For replicates use jb.run_campaign.")
         self.steady = isinstance(problem, Problem) and problem.horizon is None
+        check_model(model)
+        equations.check_plain(model, x0)
         task = bind(model, problem, steady=self.steady)
         self.model, self.problem, self.intervals = model, problem, count(intervals, "intervals")
         self.x0 = checked_x0(model, task, x0)
+        warn_if_left_to_model(model, x0, "Campaigns")
         self.free, self.observed = parameters.chosen(model, free, "free"), equations.observed_names(model)
         values = parameters.values(model, self.free)
         self.shapes = tuple((name, np.shape(value)) for name, value in values.items())
@@ -115,6 +121,16 @@ class Process:
     def __reduce__(self) -> tuple[type["Process"], tuple[object, ...]]:
         # Traced functions do not pickle, so a worker binds the problem again.
         return Process, (self.model, self.problem, self.x0, self.free, self.intervals, self.setting.integrator)
+
+    def setup(self, name: str, experiment: Experiment, times: Float[np.ndarray, " times"]) -> Setup:
+        """The checked arguments that simulate a batch to these `times`."""
+        setup = setup_of(self.model, name, experiment, None, times)
+        if setup.events.triggers:
+            raise JaxbioError(
+                f"Experiment {name!r} has a When. Tell a campaign what happened: the inputs as they were logged, and "
+                "each addition as a Bolus at its time."
+            )
+        return setup._replace(x0=plain_state(self.model, setup.x0))
 
     def with_model(self, model: Model, integrator: Integrator) -> "Process":
         """The same problem for a model that has hidden states beside this one's."""

@@ -12,6 +12,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
+from .code_versions import ByIdentity, watches_in, while_tracing
 from .jax_compat import get_opaque_trace_state
 
 P = ParamSpec("P")
@@ -84,13 +85,13 @@ def _split(tree: PyTree) -> tuple[_Arrays, _Static]:
             leaf = leaf.astype(leaf.dtype)  # a weak type would be a second entry in the cache
         numeric = isinstance(leaf, np.ndarray | np.generic | jax.Array)
         arrays.append(leaf if numeric else None)
-        others.append(None if numeric else leaf)
+        others.append(None if numeric else ByIdentity(leaf) if type(leaf).__hash__ is None else leaf)
     return arrays, (structure, tuple(others))
 
 
 def _join(arrays: _Arrays, rest: _Static) -> PyTree:
-    structure, others = rest
-    return structure.unflatten([other if array is None else array for array, other in zip(arrays, others, strict=True)])
+    others = [other.value if isinstance(other, ByIdentity) else other for other in rest[1]]
+    return rest[0].unflatten([other if array is None else array for array, other in zip(arrays, others, strict=True)])
 
 
 class _Output(eqx.Module):
@@ -99,23 +100,27 @@ class _Output(eqx.Module):
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jax.jit` in which floats and arrays are traced, while integers, strings and functions are static."""
+    """`jax.jit` in which floats and arrays are traced, while integers, strings and functions are static.
 
-    def run(arrays: _Arrays, rest: _Static, batched: bool) -> _Output:
+    It compiles again when the user's code among the arguments has been edited.
+    """
+
+    def run(arrays: _Arrays, rest: _Static, batched: bool, versions: tuple[int, ...]) -> _Output:
         args, kwargs = _join(arrays, rest)
-        with batch_layout(batched):
+        with batch_layout(batched), while_tracing(watches_in(rest)):
             return _Output(*_split(function(*args, **kwargs)))
 
     run.__name__ = function.__name__
-    plain = jax.jit(run, static_argnums=(1, 2))
-    quick = jax.jit(run, static_argnums=(1, 2), compiler_options=QUICK_TO_COMPILE)
+    plain = jax.jit(run, static_argnums=(1, 2, 3))
+    quick = jax.jit(run, static_argnums=(1, 2, 3), compiler_options=QUICK_TO_COMPILE)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         arrays, rest = _split((args, kwargs))
         batched = is_batched() or any(type(array).__name__ == "BatchTracer" for array in arrays)
+        versions = tuple(watch.version() for watch in watches_in(rest))
         # JAX takes compiler options only from the outermost program.
-        output = (plain if batched or is_transformed() else quick)(arrays, rest, batched)
+        output = (plain if batched or is_transformed() else quick)(arrays, rest, batched, versions)
         return _join(output.arrays, output.rest)
 
     return call

@@ -17,6 +17,7 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
+from .code_versions import contents_of, users_functions
 from .jax_compat import debug_info_without_names, new_variable
 
 Argument = TypeVar("Argument")
@@ -54,8 +55,8 @@ def _setting_key(value: Any) -> Hashable:  # noqa: ANN401
     if isinstance(value, tuple | list):
         return tuple(map(_setting_key, value))
     if type(value).__name__ == "WrappedFun":
-        # A custom derivative rule is wrapped anew at each call; its source line identifies it.
-        return value.debug_info.func_src_info
+        # A custom derivative rule is wrapped anew at each call. A library's is known by its source line.
+        return value.debug_info.func_src_info, contents_of(*users_functions(value))
     try:
         hash(value)
     except TypeError:

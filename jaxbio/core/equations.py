@@ -47,9 +47,9 @@ def hidden_states(model: Model) -> tuple[str, ...]:
     return model._hidden_states
 
 
-def check_plain(model: Model, x: ValuesLike) -> None:
-    """Refuse algebraic and array states."""
-    arrays = [name for name, value in x.items() if np.ndim(value)]
+def check_plain(model: Model, x: object) -> None:
+    """Refuse algebraic states, and arrays among the states `x`."""
+    arrays = [name for name in model.states if isinstance(x, Mapping) and np.ndim(x.get(name))]
     if arrays or model.algebraic_states:
         found = f"{listed(arrays)} is an array" if arrays else f"{listed(model.algebraic_states)} is algebraic"
         raise JaxbioError(

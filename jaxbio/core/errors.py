@@ -11,8 +11,10 @@ from types import FrameType
 import equinox
 import jax
 
-# Equinox stands between a method and its caller.
-_OWN_FOLDERS = os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(equinox.__file__) + os.sep
+# Equinox stands between a method and its caller, and JAX between a traced function and its caller.
+_OWN_FOLDERS = tuple(
+    os.path.dirname(file) + os.sep for file in (os.path.dirname(__file__), equinox.__file__, jax.__file__)
+)
 
 
 class JaxbioError(Exception):

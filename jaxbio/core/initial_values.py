@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from .checks.arguments import as_dict, floats
+from .checks.arguments import as_dict, by_name, floats
 from .checks.user_code import user_code
 from .equations import check_plain, hidden_states, state_units
-from .errors import JaxbioError, check_names, kind_of, listed
+from .errors import JaxbioError, check_names, kind_of, listed, warn
 from .model import Model
 from .types import AnyArray, ValuesLike
 
@@ -53,3 +53,13 @@ def plain_state(model: Model, x0: object, where: str = "x0") -> State:
     x0 = completed(model, given_state(model, x0, where))
     check_plain(model, x0)
     return x0
+
+
+def warn_if_left_to_model(model: Model, x0: object, what: str) -> None:
+    """Warn if `x0` leaves states to `initial_state`, although `what` varies the parameters and not the start."""
+    given = {*by_name(x0, "x0"), *hidden_states(model)}
+    if not given.issuperset(model.states) and (left := [name for name in _from_model(model) if name not in given]):
+        warn(
+            f"{what} keep {listed(left)} at the value that initial_state gives now, whatever the parameters become. "
+            "Give that value in x0 to accept this."
+        )

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from .derived_fields import derived_from
 from .errors import JaxbioError, as_names, check_names
 from .types import AnyArray
 
@@ -85,10 +86,12 @@ def values(model: eqx.Module, names: Iterable[str]) -> dict[str, Float[AnyArray,
 
 
 def with_values(model: M, new: Mapping[str, object]) -> M:
-    """A copy of `model` with `new` values, unchecked."""
+    """A copy of `model` with `new` values, unchecked, and with the fields that it derives from them."""
     copy = object.__new__(type(model))
     vars(copy).update(vars(model))
     for name, value in new.items():
         field, _, inner = name.partition(".")
         vars(copy)[field] = with_values(getattr(copy, field), {inner: value}) if inner else value
+    if isinstance(copy, eqx.Module):
+        vars(copy).update(derived_from(copy, {name.partition(".")[0] for name in new}))
     return copy

@@ -58,7 +58,7 @@ class When(eqx.Module):
     ) -> None:
         if not callable(condition):
             raise JaxbioError(
-                f"The condition of a When must be a function such as `lambda t, y: y.S < 0.1`, not {kind_of(condition)}."
+                f"The condition of a When is a function such as `lambda t, y: y.S < 0.1`, not {kind_of(condition)}."
             )
         self.condition, self.times = condition, count(times, "times of a When")
         self.inputs = {

@@ -13,6 +13,7 @@ from ..core.errors import JaxbioError, check_names, unknown_name
 from ..core.events import Event, EventsLike, as_events
 from ..core.profiles import InputLike, InputsLike
 from ..core.result import Report, Result, Table
+from ..core.shapes import array_name, entries
 from ..core.types import ScalarLike, SeriesLike, ValuesLike, VectorLike
 
 if TYPE_CHECKING:
@@ -29,11 +30,12 @@ class Experiment(Result):
         ts: times of the measurements in the model's unit, shape (n,), in any order, repeats allowed, none before
             `t0`. They are sorted stably, and the measurements with them.
         measurements: name of a state or output -> values in the model's unit, shape (n,). NaN or None: not measured.
-        x0: the state at `t0`, name -> number.
+            An array state is given whole, with a row for each time, or by entries such as "c[3]", and is kept by those.
+        x0: the state at `t0`, name -> number or array.
         inputs: name -> a number, a profile or a function of time.
         t0: when the run starts.
         sd: name -> standard deviations, shape (n,) or one number. Zeros and NaN are kept for the fit to judge.
-        events: boluses and withdrawals.
+        events: each `Bolus`, `Withdrawal` and `When`.
         name: what to call the run in results.
         units: name -> unit of that measurement, where known.
         time_unit: the unit of `ts`, where known.
@@ -70,11 +72,16 @@ class Experiment(Result):
         self.ts = times[order]
         self.measurements = {
             key: _series(values, times, f"measurement {key!r}")[order]
-            for key, values in by_name(measurements, "measurements").items()
+            for key, values in _by_entry(by_name(measurements, "measurements"), len(times)).items()
         }
         if not self.measurements:
             raise JaxbioError("An experiment needs measurements, such as {'X': values}.")
-        self.sd = {key: _deviations(values, times, key)[order] for key, values in by_name(sd, "sd").items()}
+        given = _by_entry(by_name(sd, "sd"), len(times))
+        arrays = {key: array_name(key) for key in self.measurements if key not in given and array_name(key) in given}
+        given = {key: given[key] for key in given if key not in arrays.values()} | {
+            key: given[name] for key, name in arrays.items()
+        }
+        self.sd = {key: _deviations(values, times, key)[order] for key, values in given.items()}
         check_names(self.sd, self.measurements, "measurement", "sd")
         self.x0 = by_name(x0, "x0")
         self.inputs = by_name(inputs, "inputs")
@@ -156,6 +163,15 @@ def _times(ts: object, t0: float) -> Float[np.ndarray, " n"]:
     if times.min() < t0:
         raise JaxbioError(f"ts holds {times.min():g}, before the start t0={t0:g}. Set t0 to the time that x0 holds at.")
     return times
+
+
+def _by_entry(series: dict[str, ArrayLike], times: int) -> dict[str, ArrayLike]:
+    """With the measurements of an array state, which have a row for each time, as one series for each entry."""
+    found: dict[str, ArrayLike] = {}
+    for name, values in series.items():
+        table = _floats(values, f"measurement {name!r}") if getattr(values, "ndim", 1) > 1 else np.zeros(0)
+        found |= entries({name: table}, 1) if len(table) == times < table.size else {name: values}
+    return found
 
 
 def _series(values: object, times: Float[np.ndarray, " n"], what: str) -> Float[np.ndarray, " n"]:

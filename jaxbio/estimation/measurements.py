@@ -10,8 +10,10 @@ from ..compilation.jit import is_transformed
 from ..compilation.pytrees import is_traced
 from ..core import equations
 from ..core.errors import JaxbioError, check_names
+from ..core.initial_values import completed
 from ..core.model import Model, check_model
-from ..core.types import AnyArray, ScalarLike
+from ..core.shapes import Shapes, entry_names, shapes_of
+from ..core.types import AnyArray, ScalarLike, ValuesLike
 from ..data.experiment import Experiment
 from ..data.tables.cells import TIME_WORDS
 from ..simulation.integrator import Integrator
@@ -57,6 +59,19 @@ def setup_of(
         raise JaxbioError(f"Experiment {name!r}: {error}") from None
 
 
+def _observed(model: Model, x0: ValuesLike) -> Shapes:
+    given = {name: x0[name] for name in equations.state_units(model) if name in x0}
+    whole = completed(model, given)
+    return equations.observed_shapes(
+        model, shapes_of({name: whole.get(name, 0.0) for name in equations.state_units(model)})
+    )
+
+
+def measurable_names(model: Model, x0s: Iterable[ValuesLike]) -> tuple[str, ...]:
+    """The states and outputs of runs that start from `x0s`, with each array as its entries."""
+    return tuple(dict.fromkeys(name for x0 in x0s for name in entry_names(_observed(model, x0))))
+
+
 class Measurements(NamedTuple):
     """Every measured value, by run, then variable, then time. The arrays have one entry for each value."""
 
@@ -73,9 +88,10 @@ class Measurements(NamedTuple):
         check_model(model)
         if is_transformed() or is_traced(model):
             raise JaxbioError("A model cannot be fitted inside jit, grad or vmap. Fit first, and pass the model in.")
-        observed = equations.observed_names(model)
         for name, run in experiments.items():
-            check_names(run.measurements, observed, "state or output", f"the measurements of experiment {name!r}")
+            known = entry_names(_observed(model, run.x0))
+            check_names(run.measurements, known, "state or output", f"the measurements of experiment {name!r}")
+        observed = measurable_names(model, [run.x0 for run in experiments.values()])
         runs = list(experiments.values())
         names = tuple(name for name in observed if any(name in run and np.isfinite(run[name]).any() for run in runs))
         if not names:

@@ -1,6 +1,5 @@
 """The unknowns of an estimation as one vector: shared parameters, then per-run parameters, then initial states."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias, overload
 
@@ -14,10 +13,11 @@ from numpy.typing import ArrayLike
 from ..core import equations, parameters
 from ..core.checks.arguments import by_name, interval
 from ..core.errors import JaxbioError, as_names, check_names
+from ..core.initial_values import completed
 from ..core.model import Model
+from ..core.shapes import Shapes, entry_names, split
 from ..core.types import AnyArray, Bounds, ScalarLike, ValuesLike
 
-_Shapes: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]
 # By name, each in the shape of its parameter. That of shape () is a NumPy scalar.
 Estimates: TypeAlias = dict[str, Float[np.ndarray, "..."]]
 # The lower and the upper bounds in the solver's coordinates.
@@ -34,16 +34,6 @@ def _names(given: Iterable[str] | str | None, where: str) -> list[str]:
     return [] if given is None else list(dict.fromkeys(as_names(given, where)))
 
 
-def _split(
-    vector: Float[AnyArray, "*batch unknowns"], shapes: Iterable[tuple[str, tuple[int, ...]]]
-) -> dict[str, Float[AnyArray, "..."]]:
-    parts, first = {}, 0
-    for name, shape in shapes:
-        parts[name] = vector[..., first : first + math.prod(shape)].reshape((*vector.shape[:-1], *shape))[()]
-        first += math.prod(shape)
-    return parts
-
-
 class Unknowns(eqx.Module):
     """The map between a vector of estimates and a model. An initial state is named "x0.STATE".
 
@@ -51,8 +41,8 @@ class Unknowns(eqx.Module):
     one run depends on: the `shared` unknowns, then its `own`.
     """
 
-    shared: _Shapes = eqx.field(static=True)
-    own: _Shapes = eqx.field(static=True)
+    shared: Shapes = eqx.field(static=True)
+    own: Shapes = eqx.field(static=True)
     local: Int[AnyArray, "runs local"]
     start: Float[AnyArray, " unknowns"]
     low: Float[AnyArray, " unknowns"]
@@ -78,7 +68,9 @@ class Unknowns(eqx.Module):
         starts |= {name: [value] * len(x0s) for name, value in parameters.values(model, separate).items()}
         limits = {name: parameters.declaration(model, name)[:2] for name in starts}
         for state in states:
-            starts[X0 + state] = [x0[state] for x0 in x0s]
+            starts[X0 + state] = [completed(model, x0)[state] for x0 in x0s]
+            if len(set(map(np.shape, starts[X0 + state]))) > 1:
+                raise JaxbioError(f"free_x0 names {state!r}, whose shape differs between the experiments.")
             limits[X0 + state] = (0.0 if equations.is_nonnegative(model, state) else -np.inf, np.inf)
         check_names(by_name(bounds, "bounds"), starts, "free parameter", "bounds")
         limits |= {name: interval(pair, f"bounds[{name!r}]") for name, pair in by_name(bounds, "bounds").items()}
@@ -130,7 +122,7 @@ class Unknowns(eqx.Module):
         self, model: Model, x0: ValuesLike, local: Float[AnyArray, " local"]
     ) -> tuple[Model, dict[str, ScalarLike]]:
         """The model and the initial state of a run with these `local` values."""
-        named = _split(local, (*self.shared, *self.own))
+        named = split(local, (*self.shared, *self.own))
         states = {name.removeprefix(X0): named.pop(name) for name in list(named) if name.startswith(X0)}
         return parameters.with_values(model, named), {**x0, **states}
 
@@ -149,12 +141,11 @@ class Unknowns(eqx.Module):
         self, vector: Float[AnyArray, "*batch unknowns"], runs: Sequence[str]
     ) -> Mapping[str, Float[AnyArray, "..."]]:
         """Split the last axis of `vector` into the named estimates, each in its shape."""
-        return _split(vector, [(name, shape) for name, _, shape in self.blocks(runs)])
+        return split(vector, [(name, shape) for name, _, shape in self.blocks(runs)])
 
     def labels(self, runs: Sequence[str]) -> list[str]:
         """A name for each entry of the vector, such as "k[2]" for one of an array."""
-        blocks = self.blocks(runs)
-        return [name + (str(list(index)) if shape else "") for name, _, shape in blocks for index in np.ndindex(shape)]
+        return list(entry_names(tuple((name, shape) for name, _, shape in self.blocks(runs))))
 
     def owners(self) -> list[str]:
         """The bare name of each entry of the vector."""

@@ -16,8 +16,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ..compilation.jit import compiled, is_transformed
 from ..compilation.pytrees import frozen, is_traced, nan_unless, select
 from ..core.checks.arguments import count, floats
+from ..core.equations import check_plain
 from ..core.errors import check_names, warn
-from ..core.model import Model
+from ..core.initial_values import warn_if_left_to_model
+from ..core.model import Model, check_model
 from ..core.profiles import InputLike
 from ..core.types import FloatsLike, IntLike, ScalarLike, SeriesLike, ValuesLike
 from ..simulation.failures import flag
@@ -196,10 +198,14 @@ def optimize(
     It warns unless the plan is `ok`. It runs under `jit` and `vmap`, and a plan can be differentiated.
     """
     t0, intervals = floats(t0, "t0", ndim=0), count(intervals, "intervals")
+    check_model(model)
+    check_plain(model, x0)
     task = bind(model, problem, t0)
     check_names([shooting], ("single", "multiple"), "kind of shooting", "optimize")
     start = checked_x0(model, task, x0)
     sampled, guessed = checked_scenarios(model, scenarios), checked_guess(task, guess)
+    if scenarios is not None:
+        warn_if_left_to_model(model, x0, "Scenarios")
     worst = tail_count(risk, tail, sampled)
     fractions = np.arange(intervals + 1) / intervals
     sizes = intervals, len(task.planned), len(task.decisions)

@@ -1,20 +1,24 @@
 """What every figure shares: the dispatch on the kind of result, the grid of panels, colours and labels."""
 
 import functools
+import itertools
 import math
 from collections.abc import Collection, Sequence
 from typing import Final, TypedDict
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..core.errors import JaxbioError, as_names, check_names, kind_of
+from ..core.shapes import array_name
 
 # The palette of Okabe and Ito, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#666666"
+_MOST_ENTRIES = 6
 
 
 class Style(TypedDict, total=False):
@@ -57,6 +61,17 @@ def shown(names: Sequence[str] | None, available: Collection[str]) -> list[str]:
     chosen = list(as_names(available if names is None else names, "names"))
     check_names(chosen, available, "variable", "names")
     return chosen
+
+
+def with_few_entries(names: Collection[str]) -> list[str]:
+    """`names`, but of the entries of a long array only a few, evenly spread."""
+    kept = []
+    for _, group in itertools.groupby(names, array_name):
+        entries = list(group)
+        kept += [
+            entries[index] for index in np.unique(np.linspace(0, len(entries) - 1, _MOST_ENTRIES).round().astype(int))
+        ]
+    return kept
 
 
 def panels(count: int, title: str = "") -> tuple[Figure, list[Axes]]:

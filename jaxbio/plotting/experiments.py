@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..data.experiment import Experiment
-from .canvas import draw, label, panels, shown
+from .canvas import draw, label, panels, shown, with_few_entries
 
 
 @draw.register
 def _experiment(batch: Experiment, *, names: Sequence[str] | None = None) -> Figure:
-    chosen = shown(names, batch.measurements)
+    chosen = shown(with_few_entries(batch.measurements) if names is None else names, batch.measurements)
     figure, axes = panels(len(chosen), batch.name or "Measurements")
     for panel, name in zip(axes, chosen, strict=True):
         measured = np.isfinite(batch[name])

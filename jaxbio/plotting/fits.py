@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..core.shapes import array_name
 from ..data.experiment import Experiment
 from ..estimation.fit.result import Fit, record_of
 from ..estimation.uncertainty.prediction import Prediction, experiment_of, predict
-from .canvas import COLOURS, GREY, Style, add_legend, colour_at, draw, label, literal, panels, shown
-from .trajectories import draw_variable
+from .canvas import COLOURS, GREY, Style, add_legend, colour_at, draw, label, literal, panels, shown, with_few_entries
+from .trajectories import draw_variable, variable_names
 
 _MOST_NAMED_RUNS = 12
 _MARKERS = "os^Dv"
@@ -34,7 +35,7 @@ def _draw_measured(panel: Axes, run: Experiment | None, name: str, **style: Unpa
 
 def _draw_predicted(panel: Axes, prediction: Prediction, name: str, colour: str) -> None:
     draw_variable(panel, prediction.trajectory, name, color=colour)
-    if name in prediction.stderr:
+    if array_name(name) in prediction.stderr and prediction[name].ndim == 1:
         # The band of a poor fit must not squash the data, so it is clipped to one range of the curve each way.
         low, high = np.nanmin(prediction[name]), np.nanmax(prediction[name])
         ends = np.clip(prediction.band(name), 2 * low - high, 2 * high - low)
@@ -60,9 +61,9 @@ def _residuals(fit: Fit, names: list[str]) -> Figure:
 def _fit(fit: Fit, *, names: Sequence[str] | None = None, residuals: bool = False) -> Figure:
     measured = record_of(fit).data.names
     if residuals:
-        return _residuals(fit, shown(names, measured))
+        return _residuals(fit, shown(with_few_entries(measured) if names is None else names, measured))
     predictions = [predict(fit, name, np.linspace(run.t0, run.ts[-1], 255)) for name, run in fit.experiments.items()]
-    chosen = shown(measured if names is None else names, predictions[0].trajectory.names)
+    chosen = variable_names(predictions[0].trajectory, with_few_entries(measured) if names is None else names)
     verdict = "with 95% bands" if fit.ok else "(not converged)"
     figure, axes = panels(len(chosen), f"Fit of {type(fit.model).__name__} {verdict}")
     for panel, name in zip(axes, chosen, strict=True):
@@ -76,7 +77,7 @@ def _fit(fit: Fit, *, names: Sequence[str] | None = None, residuals: bool = Fals
 
 @draw.register
 def _prediction(prediction: Prediction, *, names: Sequence[str] | None = None) -> Figure:
-    chosen = shown(names, prediction.trajectory.names)
+    chosen = variable_names(prediction.trajectory, names)
     figure, axes = panels(len(chosen), "Prediction with 95% bands")
     for panel, name in zip(axes, chosen, strict=True):
         _draw_predicted(panel, prediction, name, COLOURS[0])

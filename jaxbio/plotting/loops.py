@@ -36,6 +36,8 @@ def _loop(
     ts = np.asarray(loop.ts)
     _draw_reference(axes, reference, ts.min(), ts.max())
     for name, panel in axes.items():
+        if loop[name].ndim > ts.ndim:
+            continue
         true = np.asarray(loop[name])[..., :-1]
         if name in loop.commanded:
             for line in panel.lines[: true[..., 0].size]:

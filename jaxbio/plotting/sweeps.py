@@ -30,7 +30,13 @@ def _chosen(names: Sequence[str] | None, found: Mapping[str, Quantity]) -> list[
 
 
 def _abscissa(panel: Axes, quantity: Quantity) -> np.ndarray:
-    """The times of a run, or else the positions in an array. Times that vary between samples give their median."""
+    """The times of a run, or else the positions in an array. Times that vary between samples give their median.
+
+    An array state is drawn as it is at the end.
+    """
+    if quantity.width > 1:
+        panel.set_xlabel("entry, at the last time")
+        return np.arange(quantity.width)
     if quantity.ts is None or quantity.ts.ndim > 2:
         panel.set_xlabel("entry")
         return np.arange(quantity.values[0].size)
@@ -39,7 +45,7 @@ def _abscissa(panel: Axes, quantity: Quantity) -> np.ndarray:
 
 
 def _draw_bands(panel: Axes, xs: np.ndarray, tally: Tally, stepped: bool) -> None:
-    levels = tally.quantile([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1], 0.95).value.reshape(7, -1)
+    levels = tally.quantile([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1], 0.95).value.reshape(7, -1)[:, -len(xs) :]
     for inner, (text, alpha) in enumerate([("all samples", 0.12), ("5 to 95%", 0.25), ("25 to 75%", 0.45)]):
         low, high = levels[inner], levels[6 - inner]
         panel.fill_between(
@@ -71,7 +77,9 @@ def _draw_limit(panel: Axes, limit: Limit, xs: np.ndarray | None) -> None:
 def _draw_reference(panel: Axes, reference: object, name: str, xs: np.ndarray | None) -> None:
     run, variable = getattr(reference, "trajectory", reference), name.rpartition(".")[2]
     if isinstance(run, Trajectory):
-        if variable in run and xs is not None:
+        if variable in run and xs is not None and run[variable].ndim > run.ts.ndim:
+            panel.plot(xs, np.ravel(run[variable])[-len(xs) :], **_REFERENCE)
+        elif variable in run and xs is not None:
             draw_variable(panel, run, variable, **_REFERENCE)
         elif variable in run:
             panel.axvline(run[variable][-1], **_REFERENCE)  # type: ignore[arg-type]  # it takes a JAX scalar too

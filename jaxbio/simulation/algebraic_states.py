@@ -90,8 +90,8 @@ def algebraic_root(
 
 
 def consistent(model: Model, t: ScalarLike, x: ValuesLike, u: ValuesLike) -> tuple[Values, IntScalar]:
-    """`x` with its algebraic states solved for, from their values in it, and -1 or the equation that has no solution."""
-    guess = {name: x[name] for name in model.algebraic_states}
+    """`x` with its algebraic states solved for, from their values in it, and -1 or the equation at fault."""
+    guess = {name: x[name] for name in model.algebraic_states if name in x}
 
     def residuals(z: Values) -> _Vector:
         return flattened(equations.residuals(model, t, {**x, **z}, u).values())

@@ -35,7 +35,7 @@ _Cotangents: TypeAlias = tuple[Field, PyTree]
 
 
 def _marches(field: Field, control: Control) -> bool:
-    """Whether `march` takes the steps: for the default solvers, for Euler, which keeps no state, and to find switches."""
+    """Whether `march` takes the steps: for the default solvers, for the stateless Euler, and to find switches."""
     return control.integrator.solver is None or type(control.integrator.solver) is diffrax.Euler or not field.is_smooth
 
 

@@ -20,7 +20,7 @@ from .vector_field import Field, Overrides, Packed
 
 
 class Snapshot(NamedTuple):
-    """The integrated values at a stop. A hybrid run adds a guess of the algebraic states, and what triggers have set."""
+    """The integrated values at a stop. A hybrid run adds a guess of the algebraic states, and its `overrides`."""
 
     vector: Packed
     guess: Float[Array, " algebraic"] | None

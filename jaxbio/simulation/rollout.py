@@ -252,7 +252,9 @@ def _event_times(job: _Job, last: _Carry, ok: BoolScalar) -> EventTimes | None:
 
 def _variables(field: Field, observed: Shapes, equation_names: tuple[str, ...]) -> Variables:
     findings, places = field.findings, tuple(map(str, by_entry(field, "place")))
-    culprits = Culprits(equation_names, places, findings.hidden_in_time, findings.hidden_in_states)
+    culprits = Culprits(
+        equation_names, places, findings.hidden_in_time, findings.hidden_in_states, bool(findings.powers)
+    )
     positions = tuple(trigger.position for trigger in field.triggers)
     return dataclasses.replace(Variables.of(field.model, dict(observed)), triggers=positions, culprits=culprits)
 

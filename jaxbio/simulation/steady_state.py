@@ -13,11 +13,13 @@ from ..compilation.pytrees import frozen, is_traced, nan_unless
 from ..compilation.small_matrices import inverse
 from ..core import equations
 from ..core.errors import JaxbioError, SimulationError, listed, unknown_name
-from ..core.initial_values import given_state
+from ..core.initial_values import completed, given_state
 from ..core.model import Model, check_model
 from ..core.profiles import Constant, InputsLike, Profile, input_profiles
 from ..core.result import Report, Result, Table
+from ..core.shapes import flattened, split
 from ..core.types import AnyArray, BoolLike, IntLike, ScalarLike, SeriesLike, Values, ValuesLike
+from .algebraic_states import consistent
 from .failures import flag
 from .integrator import Integrator, as_integrator
 from .rollout import rollout
@@ -41,36 +43,49 @@ class _Approach(NamedTuple):
     doublings: IntLike
 
 
-def rate_vector(model: Model, x: Float[Array, " states"], u: ValuesLike) -> Float[Array, " states"]:
-    """dx/dt at t = 0, in the order of the states."""
-    rates = equations.rates(model, jnp.zeros(()), dict(zip(model.states, x, strict=True)), u)
-    return jnp.stack(list(rates.values()))
+def _named(model: Model, x: Float[Array, " states"], u: ValuesLike, like: ValuesLike | None) -> Values:
+    """The states by name. `like` gives their shapes, and a guess of the algebraic ones."""
+    like = like or dict.fromkeys(model.states, 0.0)
+    return consistent(model, jnp.zeros(()), {**like, **split(x, equations.differential_shapes(model, like))}, u)[0]
 
 
-def _newton_matrix(model: Model, x: Float[Array, " states"], u: ValuesLike) -> Float[Array, "states states"]:
+def _vector(model: Model, x: ValuesLike) -> Float[Array, " states"]:
+    return flattened(jnp.asarray(x[name], dtype=float) for name in model.states)
+
+
+def rate_vector(
+    model: Model, x: Float[Array, " states"], u: ValuesLike, like: ValuesLike | None = None
+) -> Float[Array, " states"]:
+    """dx/dt at t = 0, in the order of the states, which are shaped `like` these."""
+    return flattened(equations.rates(model, jnp.zeros(()), _named(model, x, u, like), u).values())
+
+
+def _newton_matrix(
+    model: Model, x: Float[Array, " states"], u: ValuesLike, like: ValuesLike
+) -> Float[Array, "states states"]:
     """The matrix that maps the rates to Newton's step: a very long implicit Euler step, which keeps conserved sums."""
-    jacobian = jax.jacfwd(lambda x: rate_vector(model, x, u))(x)
+    jacobian = jax.jacfwd(lambda x: rate_vector(model, x, u, like))(x)
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
     fastest = jnp.sqrt(jnp.sum(jnp.abs(jacobian * jacobian.T)))
     return inverse((jnp.finfo(x.dtype).eps ** 0.7 * fastest + 1e-30) * jnp.eye(len(x)) - jacobian)
 
 
 def _approach(
-    model: Model, start: Float[Array, " states"], u: ValuesLike, integrator: Integrator | None
+    model: Model, x0: ValuesLike, u: ValuesLike, integrator: Integrator | None
 ) -> tuple[Float[Array, " states"], BoolLike]:
     """Run for ever longer times, or without an `integrator` take Newton steps, until the state is all but at rest."""
-    inputs = {name: Constant(value) for name, value in u.items()}
+    inputs, start = {name: Constant(value) for name, value in u.items()}, _vector(model, x0)
 
     def further(state: _Approach) -> _Approach:
         x, peak, _, doublings = state
         if integrator is None:
-            step = _newton_matrix(model, x, u) @ rate_vector(model, x, u)
+            step = _newton_matrix(model, x, u, x0) @ rate_vector(model, x, u, x0)
             x = x + step / jnp.maximum(jnp.max(jnp.where(x > 0, -step / (_FRACTION_TO_ZERO * x), 0.0)), 1.0)
         else:
-            ts, x0 = jnp.array([0.0, 1.0]) * 2.0**doublings, dict(zip(model.states, x, strict=True))
-            run = rollout(model, x0, ts, inputs, integrator, forward_only=True, fewest_steps=2)[0]
-            x = jnp.stack(list(run.final_state.values()))
-        peak, left = jnp.maximum(peak, jnp.abs(x)), _newton_matrix(model, x, u) @ rate_vector(model, x, u)
+            ts, state_now = jnp.array([0.0, 1.0]) * 2.0**doublings, _named(model, x, u, x0)
+            run = rollout(model, state_now, ts, inputs, integrator, forward_only=True, fewest_steps=2)[0]
+            x = _vector(model, run.final_state)
+        peak, left = jnp.maximum(peak, jnp.abs(x)), _newton_matrix(model, x, u, x0) @ rate_vector(model, x, u, x0)
         settled = jnp.all(jnp.abs(left) <= _OF_SIZE * jnp.abs(x) + _OF_PEAK * peak + _ABSOLUTE)
         return _Approach(x, peak, settled, doublings + 1)
 
@@ -86,22 +101,22 @@ def settle(model: Model, x0: ValuesLike, u: ValuesLike, integrator: Integrator |
 
     With an `integrator` it is where the process goes from `x0`; with None, the root that Newton's method finds.
     """
-    start = jnp.stack([jnp.asarray(x0[name], dtype=float) for name in model.states])
-    fixed_model, fixed_u = frozen((model, u))
-    x, settled = _approach(fixed_model, jax.lax.stop_gradient(start), fixed_u, frozen(integrator))
+    x0 = completed(model, x0)
+    start, (fixed_model, fixed_u, like) = _vector(model, x0), frozen((model, u, x0))
+    x, settled = _approach(fixed_model, like, fixed_u, frozen(integrator))
     for _ in range(2):
-        matrix = _newton_matrix(fixed_model, x, fixed_u)
-        x += matrix @ rate_vector(fixed_model, x, fixed_u)
+        matrix = _newton_matrix(fixed_model, x, fixed_u, like)
+        x += matrix @ rate_vector(fixed_model, x, fixed_u, like)
     # Each step from the root makes one more order of derivative exact. What is conserved remembers the start.
     x += start - jax.lax.stop_gradient(start)
-    x = jax.lax.fori_loop(0, 3, lambda _, x: x + matrix @ rate_vector(model, x, u), x)
-    return nan_unless(settled, dict(zip(model.states, x, strict=True))), settled
+    x = jax.lax.fori_loop(0, 3, lambda _, x: x + matrix @ rate_vector(model, x, u, like), x)
+    return nan_unless(settled, _named(model, x, u, like)), settled
 
 
 class SteadyState(Result):
     """A process at rest: `rest["X"]` for any state, output or input, and `state`, ready to be an `x0`.
 
-    Each is one number in the unit that the model declares, and NaN unless `ok`.
+    Each has the unit that the model declares and the shape that it has in `x0`, and is NaN unless `ok`.
     """
 
     _values: dict[str, Float[AnyArray, "*runs"]]
@@ -150,7 +165,7 @@ class SteadyState(Result):
 def steady_state_at(model: Model, x: Values, u: ValuesLike, ok: BoolLike) -> SteadyState:
     """The result for the states `x`, which are at rest under the inputs `u` if `ok`."""
     y = equations.observe(model, jnp.zeros(()), x, u)
-    jacobian = jax.jacfwd(lambda x: rate_vector(model, x, u))(jnp.stack([x[name] for name in model.states]))
+    jacobian = jax.jacfwd(lambda vector: rate_vector(model, vector, u, x))(_vector(model, x))
     return SteadyState(nan_unless(ok, {**y, **cast(Values, u)}), Variables.of(model, y), jacobian, ok)
 
 
@@ -187,7 +202,7 @@ def steady_state(
 ) -> SteadyState:
     """Find the steady state under constant `inputs`, with the equations taken at t = 0.
 
-    `x0` and `inputs` give one number for each name, in the model's units.
+    `x0` is as for `simulate`, and `inputs` gives one number for each name, in the model's units.
 
     By default it is the one that the process reaches from `x0`. `method="newton"` finds the one near `x0`, stable or
     not. Derivatives are exact in both modes. A failure raises; inside a JAX transformation it gives NaN.

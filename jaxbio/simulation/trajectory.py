@@ -86,12 +86,16 @@ def unlocated_in_states(places: Iterable[str]) -> str:
 
 
 class Culprits(NamedTuple):
-    """What a message may name: the algebraic equations, the line of each switch, and those that cannot be located."""
+    """What a message may name: the algebraic equations, the line of each switch, and those that cannot be located.
+
+    `powers` says whether the rates hold a power that may have no slope at zero.
+    """
 
     equations: tuple[str, ...] = ()
     switches: tuple[str, ...] = ()
     hidden_in_time: tuple[str, ...] = ()
     hidden_in_states: tuple[str, ...] = ()
+    powers: bool = False
 
 
 class Variables(eqx.Module):
@@ -290,3 +294,10 @@ def at_times(run: Trajectory, rows: slice) -> Trajectory:
     return eqx.tree_at(
         lambda run: (run.ts, run._values), run, replace_fn=lambda part: jax.tree.map(lambda a: a[rows], part)
     )
+
+
+def without_padding(run: Trajectory, scheduled: int) -> Trajectory:
+    """The run without the times of the events that were added to its `scheduled` ones to fill an array."""
+    if run._event_times is None:
+        return run
+    return eqx.tree_at(lambda run: run._event_times.scheduled, run, replace_fn=lambda times: times[:scheduled])

@@ -157,7 +157,9 @@ class Sweep(Result):
 
 
 def _last_label(name: str, quantity: Quantity) -> str:
-    return name if quantity.values.ndim == 1 else f"{name}[-1]" if quantity.ts is None else f"final {name}"
+    if quantity.ts is None:
+        return name if quantity.values.ndim == 1 else f"{name}[-1]"
+    return f"final {name}[-1]" if quantity.width > 1 else f"final {name}"
 
 
 def quantities_of(sweep: Sweep) -> dict[str, Quantity]:

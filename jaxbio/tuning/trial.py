@@ -21,7 +21,7 @@ from ..core import parameters
 from ..core.checks.user_code import one_number, user_code
 from ..core.errors import JaxbioError, check_names
 from ..core.initial_values import given_state
-from ..core.model import Model
+from ..core.model import Model, check_model
 from ..core.types import AnyArray, Scalar, ScalarLike, SeriesLike, ValuesLike
 from ..simulation.failures import flag
 from ..sweeps.execution.collectors import SampleCollector
@@ -34,7 +34,9 @@ Part = TypeVar("Part")
 MetricFunction: TypeAlias = Callable[[ClosedLoop], ScalarLike]
 
 _MISMATCHES = ("plant", "model", "both")
-_LOOP_OPTIONS = [name for name in inspect.signature(wire).parameters if name not in ("plant", "controller", "seed")]
+_LOOP_OPTIONS = [
+    name for name in inspect.signature(wire).parameters if name not in ("plant", "controller", "x0", "seed")
+]
 _SECOND_STREAM = 2**32  # added to the seed where the model's errors must be independent of the plant's
 
 
@@ -185,10 +187,12 @@ def trials(
     check_names([mismatch], _MISMATCHES, "mismatch", "the arguments")
     check_names(options, _LOOP_OPTIONS, "argument", "the options of the closed loop")
     times = [sample_times(controller, options.get("t0", 0.0), duration) for controller in controllers]
-    wirings = [wire(plant, controller, **options) for controller in controllers]
+    check_model(plant, "plant")
+    x0 = given_state(plant, x0)
+    wirings = [wire(plant, controller, x0, **options) for controller in controllers]
     if mismatch != "plant" and not any(_parts(controller, Model) for controller in controllers):
         raise JaxbioError('No controller here has a model that could be wrong. Use mismatch="plant".')
     cost = next((wiring.cost for wiring in wirings if wiring.cost is not None), None)
     wirings = [dataclasses.replace(wiring, cost=cost) for wiring in wirings]
-    scoring, x0 = _metric(metric, wirings, options.get("cost") is not None), given_state(plant, x0)
+    scoring = _metric(metric, wirings, options.get("cost") is not None)
     return [Trial(wiring, x0, ts, scoring) for wiring, ts in zip(wirings, times, strict=True)]

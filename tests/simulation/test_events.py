@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxbio as jb
+from jaxbio.core.units import kind_by_unit
 
 
 class Vessel(jb.Model):
@@ -47,3 +48,37 @@ def test_impossible_events_are_named():
         run(at=-1.0)
     with pytest.raises(jb.JaxbioError, match="holds 'T', whose unit"):
         jb.simulate(Vessel(), X0, TS, events=[jb.Bolus(1.0, 0.1, {"T": 280.0})])
+
+
+@pytest.mark.parametrize(
+    ("units", "kind"),
+    [
+        (
+            "g/L DCW; g L−1; g/L (dry); % w/v; %; OD_600; AU; NTU; mol dm-3; g/100mL; mg/kg; molar; g CDW/L",
+            "concentration",
+        ),  # noqa: RUF001
+        ("1e6 cells/mL; mM; µM; mM glucose; kg m⁻³; U/mL; % sat; Brix; mmol per L; g_X/L; RFU", "concentration"),
+        ("g; g DCW; mmol; cells; kg (dry)", "amount"),
+        ("-; °C; K; pH; h; 1/h; rpm; bar; g/g; mg/g DCW; g/L/h; g/(L h); L/h; mL; m; mm", "unchanged"),
+        ("widgets; ; % viability of sorts?", None),
+    ],
+)
+def test_units_are_recognised(units, kind):
+    assert {unit: kind_by_unit(unit) for unit in units.split("; ")} == dict.fromkeys(units.split("; "), kind)
+
+
+def test_an_unknown_unit_warns_until_its_kind_is_declared():
+    class Odd(jb.Model):
+        states = {"haze": "widgets", "viable": "%", "V": "L"}
+
+        def rhs(self, t, x, u):
+            return dict.fromkeys(self.states, 0.0)
+
+    class Declared(Odd):
+        state_kinds = {"haze": "concentration", "viable": "unchanged"}
+
+    case = {"haze": 8.0, "viable": 90.0, "V": 1.0}, [0, 2.0]
+    with pytest.warns(jb.JaxbioWarning, match="leave 'haze' in 'widgets' unchanged.*state_kinds"):
+        jb.simulate(Odd(), *case, events=[jb.Bolus(1.0, 1.0)], dt=1.0)
+    final = jb.simulate(Declared(), *case, events=[jb.Bolus(1.0, 1.0)], dt=1.0).final_state
+    assert final == {"haze": 4, "viable": 90, "V": 2}

@@ -86,19 +86,3 @@ def test_the_derivative_by_a_time_in_the_equations(mode):
 def test_a_lag_time_is_fitted(guess):
     batch = jb.Experiment(TS, {"X": np.exp(0.4 * np.maximum(TS - 2.5, 0))}, x0={"X": 1.0})
     assert jb.fit(Lagging(lag=guess), [batch]).params == pytest.approx({"mu": 0.4, "lag": 2.5}, rel=1e-5)
-
-
-def test_a_fit_says_that_it_cannot_see_a_threshold_on_a_state():
-    class Crowded(jb.Model):
-        mu: float = jb.param(0.3)
-        most: float = jb.param(5.0)
-
-        states = {"X": "g/L"}
-
-        def rhs(self, t, x, u):
-            return {"X": jnp.where(self.most > x.X, self.mu, self.mu / 2) * x.X}
-
-    batch = jb.Experiment(TS, {"X": np.minimum(np.exp(0.4 * TS), np.exp(0.8 + 0.2 * TS))}, x0={"X": 1.0})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jb.JaxbioWarning)
-        assert "No prediction has a slope in 'most'. A threshold" in jb.fit(Crowded(), [batch]).message

@@ -6,7 +6,6 @@ from jaxtyping import Float, Int
 from ...core import equations
 from ...core.events import schedule
 from ...data.experiment import Experiment
-from ...estimation.measurements import setup_of
 from ...estimation.padded_runs import Run, padded_runs
 from ...simulation.simulate import Setup
 from ..process import Process
@@ -33,7 +32,7 @@ class Course:
                 schedule(model, (), 0.0, recipe.x0),
             )
         else:
-            setup = setup_of(model, experiment.name or "", experiment, None, times)
+            setup = process.setup(experiment.name or "", experiment, times)
         if process.steady:
             run, checks, self.length = Run(setup.x0, np.zeros(1), setup.inputs, None), 0 * checks, 1  # type: ignore[arg-type]
         else:

@@ -12,15 +12,16 @@ from jaxtyping import Float
 
 from ...compilation.jit import compiled, is_transformed
 from ...core.errors import SimulationError, warn
+from ...core.events import EventsLike
 from ...core.initial_values import given_state
-from ...core.model import Model
+from ...core.model import Model, check_model
 from ...core.profiles import Constant, InputsLike
 from ...core.progress import progress_bar
 from ...core.types import AnyArray, IntLike, IntScalar, SeriesLike, ValuesLike
 from ...simulation.failures import flag
 from ...simulation.integrator import Integrator
 from ...simulation.simulate import check_first_rates
-from ...simulation.trajectory import ending_of, variables_of
+from ...simulation.trajectory import EventTimes, ending_of, event_times_of, variables_of
 from ..controller import Controller, ControllerState, RunningCost
 from .result import ClosedLoop
 from .sample_step import Carry, Interval, Sample, first_carry, sample
@@ -46,14 +47,21 @@ def _assemble(
     first_failure = xp.argmax(statuses != 0)
     status = statuses[first_failure]
     nan_if_failed = xp.where(status == 0, 1.0, xp.nan)
-    values = {name: xp.append(runs[name][:, 0], runs[name][-1, 1]) * nan_if_failed for name in sorted(runs.names)}
+    values = {
+        name: xp.concatenate([runs[name][:, 0], runs[name][-1:, 1]]) * nan_if_failed for name in sorted(runs.names)
+    }
 
     def first_negative(name: str) -> Float[AnyArray, ""]:
         # Each sample judges the sign on the scale of its own start, which is too strict once a state has run out.
         signal = values[name]
-        clearly = signal[1:] < -_CLEARLY_NEGATIVE * wiring.integrator.atol * xp.minimum(xp.max(xp.abs(signal)), 1.0)
+        lowest = xp.min(signal[1:].reshape(len(signal) - 1, -1), axis=1)
+        clearly = lowest < -_CLEARLY_NEGATIVE * wiring.integrator.atol * xp.minimum(xp.max(xp.abs(signal)), 1.0)
         return xp.min(xp.where(clearly, negative_at[name], xp.inf))
 
+    if (event_times := event_times_of(runs)) is not None:
+        scheduled = xp.max(xp.where(xp.isnan(event_times.scheduled), -xp.inf, event_times.scheduled), axis=0)
+        fired = tuple(times[-1] for times in event_times.fired)
+        event_times = EventTimes(xp.where(xp.isfinite(scheduled), scheduled, xp.nan), fired)
     return ClosedLoop(
         ts,
         values,
@@ -61,7 +69,7 @@ def _assemble(
         status,
         failed_at[first_failure],
         {name: first_negative(name) for name in negative_at},
-        None,
+        event_times,
         samples.measured,
         samples.commanded,
         samples.diagnostics,
@@ -134,6 +142,7 @@ def closed_loop(
     state: ControllerState | None = None,
     integrator: Integrator | None = None,
     progress: bool = True,
+    events: EventsLike = (),
 ) -> ClosedLoop:
     """Simulate `plant` from `x0` at `t0` for `duration`, with its inputs set by `controller` every `controller.dt`.
 
@@ -149,13 +158,17 @@ def closed_loop(
     - `seed`: a whole number or a JAX key.
     - `state`: the controller's first state, in place of `controller.init(x0, t0)`. Use it to continue a loop, or to
       start an observer from a guess.
+    - `events` happen to the plant, as in `simulate`. An input that a `When` sets overrides the controller's.
 
     A failed plant raises `SimulationError`; inside a JAX transformation it gives NaN and a false `ok`.
     """
     ts = sample_times(controller, t0, duration)
+    check_model(plant, "plant")
+    x0 = given_state(plant, x0)
     wiring = wire(
         plant,
         controller,
+        x0,
         ts[0],
         inputs=inputs,
         measured=measured,
@@ -164,8 +177,8 @@ def closed_loop(
         cost=cost,
         seed=seed,
         integrator=integrator,
+        events=events,
     )
-    x0 = given_state(plant, x0)
     if is_transformed():
         loop = run_loop(wiring, x0, ts, state)
         flag(loop.ok)

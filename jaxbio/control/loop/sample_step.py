@@ -1,5 +1,6 @@
 """One sample of a closed loop: measure, step the controller, and apply its inputs with a zero-order hold."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple, TypeVar, cast
 
@@ -11,15 +12,20 @@ from ...compilation.jit import compiled
 from ...core import equations
 from ...core.checks.user_code import one_number, user_code
 from ...core.errors import JaxbioError, check_names, kind_of, listed
+from ...core.events import Schedule
+from ...core.initial_values import completed
 from ...core.profiles import Constant
 from ...core.types import AnyArray, BoolScalar, Scalar, ScalarLike, Values, ValuesLike
-from ...simulation.rollout import rollout
+from ...simulation.algebraic_states import consistent
+from ...simulation.rollout import Memory, resumed_rollout
 from ...simulation.trajectory import Trajectory
 from ..controller import ControllerState, Diagnostics, diagnostic
 from .signal_noise import noise_adder
 from .wiring import Wiring
 
 Tree = TypeVar("Tree")
+
+_SAME_INSTANT = 1e-9  # of a sampling interval
 
 
 class Carry(NamedTuple):
@@ -28,6 +34,7 @@ class Carry(NamedTuple):
     x: ValuesLike
     held: ValuesLike
     state: ControllerState
+    memory: Memory
 
 
 class Interval(NamedTuple):
@@ -58,11 +65,13 @@ def _strongly_typed(tree: Tree) -> Tree:
 @compiled
 def first_carry(wiring: Wiring, x0: ValuesLike, t0: ScalarLike, state: ControllerState | None) -> Carry:
     """The carry before the first sample. Without a `state`, the controller's `init` gives it."""
-    x0 = {name: x0[name] for name in wiring.plant.states}
+    x0 = completed(wiring.plant, x0)
     if state is None:
         with user_code(f"{type(wiring.controller).__name__}.init", "init(self, x0, t0=0.0)"):
             state = wiring.controller.init(dict(x0), t0)
-    return _strongly_typed(Carry(x0, dict.fromkeys(wiring.manipulated, 0.0), state))
+    return _strongly_typed(
+        Carry(x0, dict.fromkeys(wiring.manipulated, 0.0), state, Memory.blank(wiring.plant, wiring.events))
+    )
 
 
 def _checked_inputs(wiring: Wiring, asked: object, where: str) -> Values:
@@ -98,6 +107,17 @@ def _checked_step(
     return _checked_inputs(wiring, returned[0], where), new_state, diagnostics
 
 
+def _snapped(events: Schedule, interval: Interval) -> Schedule:
+    """An event that only round-off parts from a sample comes after that sample's measurement."""
+    if not len(events.times):
+        return events
+    times, nearness = events.times, _SAME_INSTANT * (interval.end - interval.start)
+    for instant in interval.start, interval.end:
+        fixed = jax.lax.stop_gradient(times)
+        times = jnp.where(jnp.abs(fixed - instant) <= nearness, instant + (times - fixed), times)
+    return dataclasses.replace(events, times=times)
+
+
 @compiled
 def sample(wiring: Wiring, carry: Carry, interval: Interval) -> tuple[Carry, Sample]:
     """Measure the plant, step the controller, and integrate the plant over `interval` with the inputs held."""
@@ -106,21 +126,24 @@ def sample(wiring: Wiring, carry: Carry, interval: Interval) -> tuple[Carry, Sam
         cast(Array, wiring.seed), interval.index, t, (*wiring.observed, *equations.input_names(plant))
     )
     known = {name: profile(t) for name, profile in wiring.inputs.items()}
-    true = equations.observe(plant, t, carry.x, {**carry.held, **known})
+    acting = carry.memory.overrides.applied(plant, wiring.events.triggers, t, {**carry.held, **known})
+    known = {name: acting[name] for name in known}
+    true = equations.observe(plant, t, consistent(plant, t, carry.x, acting)[0], acting)
     measured = add_noise({name: true[name] for name in wiring.measured}, wiring.noise)
     commanded, state, diagnostics = _checked_step(wiring, carry.state, t, {**measured, **known})
     applied = add_noise(commanded, wiring.input_noise)
-    run, costs = rollout(
+    run, costs, memory = resumed_rollout(
         plant,
         carry.x,
         jnp.stack([t, interval.end]),
         {**wiring.inputs, **{name: Constant(value=value) for name, value in applied.items()}},
         wiring.integrator,
-        integrand=wiring.cost,
-        integrals=int(wiring.cost is not None),
-        fewest_steps=interval.fewest_steps,
+        _snapped(wiring.events, interval),
+        wiring.cost,
+        interval.fewest_steps,
+        carry.memory,
     )
     ok = diagnostic(diagnostics, "ok", True)
     cost = None if wiring.cost is None else costs[0, -1]
     record = Sample(run, cost, measured, commanded, diagnostics, ~jnp.all(jnp.asarray(ok)))
-    return _strongly_typed(Carry(run.final_state, applied, state)), record
+    return _strongly_typed(Carry(run.final_state, applied, state, memory)), record

@@ -69,18 +69,24 @@ def noise_adder(
 ) -> Callable[[Values, Mapping[str, NoiseSource]], Values]:
     """A function that adds noise. Each of `names` has its own draws, whichever others are used."""
     key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), sample)
-    uniforms = jax.random.uniform(key, (len(names), 2), minval=jnp.finfo(float).tiny)
+    tiny = jnp.finfo(float).tiny
+    uniforms = jax.random.uniform(key, (len(names), 2), minval=tiny)
 
     def add_noise(values: Values, by_name: Mapping[str, NoiseSource]) -> Values:
         noisy_values = dict(values)
         for name in [name for name in values if name in by_name]:
             source, place = by_name[name], names.index(name)
+            value, own = values[name], jax.random.fold_in(key, place)
             if isinstance(source, Noise):
-                fraction, chance = uniforms[place]
+                entries = jax.random.uniform(own, (2, *jnp.shape(value)), minval=tiny) if jnp.ndim(value) else None
+                fraction, chance = uniforms[place] if entries is None else entries
                 draw = jax.scipy.special.ndtri(fraction) if source.distribution == "normal" else 2 * fraction - 1
-                noisy_values[name] = cast(Scalar, noisy(source, values[name], draw, chance))
+                noisy_values[name] = cast(Scalar, noisy(source, value, draw, chance))
+            elif jnp.ndim(value):
+                keys = jax.random.key_data(jax.random.split(own, value.size))
+                noisy_values[name] = jax.vmap(source, (0, None, 0))(keys, t, value.ravel()).reshape(value.shape)
             else:
-                noisy_values[name] = source(jax.random.key_data(jax.random.fold_in(key, place)), t, values[name])
+                noisy_values[name] = source(jax.random.key_data(own), t, value)
         return noisy_values
 
     return add_noise

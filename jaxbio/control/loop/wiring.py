@@ -14,10 +14,13 @@ from ...core import equations
 from ...core.checks.arguments import as_dict, floats, positive
 from ...core.checks.user_code import Named, one_number, user_code
 from ...core.errors import JaxbioError, as_names, check_names, listed
-from ...core.model import Model, check_model
+from ...core.events import EventsLike, Schedule, schedule
+from ...core.initial_values import completed
+from ...core.model import Model
 from ...core.noise import Noise
 from ...core.profiles import InputsLike, Profile, as_profile, input_profiles
-from ...core.types import Scalar, ScalarLike, Values
+from ...core.shapes import Shapes, ones_of, shapes_of
+from ...core.types import Scalar, ScalarLike, Values, ValuesLike
 from ...simulation.integrator import Integrator, as_integrator
 from ..controller import Controller, RunningCost, check_controller
 from .signal_noise import NoiseLike, NoiseSource, Seed, SeedData, noise_sources, seed_data
@@ -34,6 +37,7 @@ class Wiring(eqx.Module):
     cost: Traced | None
     seed: SeedData
     integrator: Integrator
+    events: Schedule
     observed: tuple[str, ...] = eqx.field(static=True)
     measured: tuple[str, ...] = eqx.field(static=True)
 
@@ -64,23 +68,21 @@ def _known_inputs(plant: Model, inputs: object, t0: ScalarLike) -> dict[str, Pro
     return {name: profiles[name] for name in inputs}
 
 
-def _traced_cost(cost: object, plant: Model, observed: Sequence[str]) -> Traced:
+def _traced_cost(cost: object, plant: Model, observed: Shapes) -> Traced:
     if not callable(cost):
         raise JaxbioError(f"cost must be a function such as `lambda t, y, u: u.F`, not {cost!r}.")
 
     def integrand(t: Scalar, y: Values, u: Values) -> list[Scalar]:
-        y, u = {name: y[name] for name in observed}, {name: u[name] for name in equations.input_names(plant)}
+        y, u = {name: y[name] for name, _ in observed}, {name: u[name] for name in equations.input_names(plant)}
         value = cost(t, Named(y, "state or output", "cost"), Named(u, "input", "cost"))
         return [one_number(value, "What cost returns")]
 
     one = np.ones(())
     with user_code("cost", "lambda t, y, u: ..."):
-        return trace(integrand, one, dict.fromkeys(observed, one), dict.fromkeys(equations.input_names(plant), one))
+        return trace(integrand, one, ones_of(observed), dict.fromkeys(equations.input_names(plant), one))
 
 
-def _running_cost(
-    cost: RunningCost | None, controller: Controller, plant: Model, observed: Sequence[str]
-) -> Traced | None:
+def _running_cost(cost: RunningCost | None, controller: Controller, plant: Model, observed: Shapes) -> Traced | None:
     if cost is not None:
         return _traced_cost(cost, plant, observed)
     own = getattr(controller, "stage_cost", None)
@@ -93,6 +95,7 @@ def _running_cost(
 def wire(
     plant: Model,
     controller: Controller,
+    x0: ValuesLike,
     t0: ScalarLike = 0.0,
     *,
     inputs: InputsLike | None = None,
@@ -102,10 +105,11 @@ def wire(
     cost: RunningCost | None = None,
     seed: Seed = 0,
     integrator: Integrator | None = None,
+    events: EventsLike = (),
 ) -> Wiring:
-    """Check the arguments of `closed_loop`, and trace the user's functions among them."""
-    check_model(plant, "plant")
-    observed = equations.observed_names(plant)
+    """Check the arguments of `closed_loop`, and trace the user's functions among them. `x0` is checked already."""
+    shapes = equations.observed_shapes(plant, shapes_of(completed(plant, x0)))
+    observed = tuple(name for name, _ in shapes)
     measured = observed if measured is None else as_names(measured, "measured")
     check_names(measured, observed, "state or output", "measured")
     known = _known_inputs(plant, inputs, t0)
@@ -120,9 +124,10 @@ def wire(
         known,
         noise_sources(noise, measured, "measured variable", "noise"),
         on_inputs,
-        _running_cost(cost, controller, plant, observed),
+        _running_cost(cost, controller, plant, shapes),
         seed_data(seed),
         as_integrator(integrator),
+        schedule(plant, events, t0, x0),
         observed,
         measured,
     )

@@ -4,7 +4,7 @@ The criteria have many local optima with narrow ridges, along which the last fra
 worthless. So every start gets one round of a quasi-Newton search, and only the best few go on.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...compilation.jit import compiled
-from ...core import equations, parameters
+from ...core import parameters
 from ...core.checks.arguments import by_name, count, floats, interval, positive, sorted_times
-from ...core.errors import JaxbioError, SimulationError, check_names, warn
+from ...core.errors import JaxbioError, SimulationError, check_names, listed, warn
 from ...core.events import EventsLike
+from ...core.initial_values import completed
 from ...core.model import Model, check_model
 from ...core.noise import NoiseModel
 from ...core.profiles import InputsLike
 from ...core.progress import progress_bar
+from ...core.shapes import array_name, entry_names
 from ...core.types import AnyArray, Bounds, IntLike, ScalarLike, SeriesLike, ValuesLike, VectorLike
 from ...simulation.integrator import Integrator
 from ...simulation.simulate import Setup, simulate
@@ -121,7 +123,7 @@ def _earlier_information(
 
 
 def _planned_noise(
-    model: Model, record: Record | None, sigma: Sigma | None, relative: Sigma | None
+    known: Sequence[str], record: Record | None, sigma: Sigma | None, relative: Sigma | None
 ) -> tuple[tuple[str, ...], NoiseModel]:
     """The variables that will be measured, and their noise, with a row for each."""
     if record is not None and sigma is None and relative is None:
@@ -130,8 +132,8 @@ def _planned_noise(
         return tuple(typical), NoiseModel(parts[:, :1], parts[:, 1:])
     if not isinstance(sigma, Mapping) or not sigma:
         raise JaxbioError("sigma must name what will be measured, with its standard deviation, such as {'X': 0.1}.")
-    names = tuple(sigma)
-    constant = by_variable(sigma, names, equations.observed_names(model), "sigma")
+    names = tuple(entry for name in sigma for entry in known if name in (entry, array_name(entry)))
+    constant = by_variable(sigma, names, known, "sigma")
     if not constant.all():
         raise JaxbioError("Every sigma must be positive, or a design would seek out values near zero as exact.")
     fractions = np.nan_to_num(by_variable(relative, names, names, "relative_sigma"))
@@ -211,13 +213,15 @@ def design_experiment(
     grid = np.linspace(start, ts[-1], intervals * -(-_GRID_POINTS // intervals) + 1)
     setup = Setup.checked(model, x0, grid if limits else grid[[0, -1]], inputs, integrator, events)
 
+    if arrays := [name for name in states if np.ndim(setup.x0[name])]:
+        raise JaxbioError(f"bounds names {listed(arrays)}, an array. Let a parameter set it in initial_state.")
     free = parameters.chosen(model, free, "free")
     unknowns = Unknowns.of(model, [x0], free, bounds=dict.fromkeys(free, (None, None)))
     if not len(unknowns.start):
         raise JaxbioError("There is nothing to learn. Declare parameters with jb.param, or name constants in free.")
     sizes = np.where(unknowns.start == 0, 1.0, np.abs(unknowns.start))
     earlier = np.zeros((len(sizes),) * 2) if record is None else _earlier_information(record, unknowns, sizes)
-    measured, noise = _planned_noise(model, record, sigma, relative_sigma)
+    measured, noise = _planned_noise(entry_names(setup.observed), record, sigma, relative_sigma)
 
     spacing = None if min_spacing is None else positive(min_spacing, "min_spacing", or_zero=True)
     windows = [] if spacing is None else list(_time_ranges(start, ts, spacing))
@@ -229,7 +233,7 @@ def design_experiment(
     points[:, len(low) - len(windows) :].sort(axis=1)
 
     ends = {name: interval(pair, f"limits[{name!r}]") for name, pair in by_name(limits, "limits").items()}
-    check_names(ends, equations.observed_names(model), "state or output", "limits")
+    check_names(ends, entry_names(setup.observed), "state or output", "limits")
     table = np.array(list(ends.values())).reshape(-1, 2)
     limit_sizes = np.max(np.where(np.isfinite(table), np.abs(table), 0.0), axis=1)
     limit_sizes[limit_sizes == 0] = 1.0
@@ -252,5 +256,7 @@ def design_experiment(
     if trouble:
         warn(trouble)
     before, after = (np.asarray(candidate.information(part)) / np.outer(sizes, sizes) for part in sensitivities)
-    initial = {name: float(value) for name, value in x0.items()}
+    initial = {
+        name: np.asarray(value) if np.ndim(value) else float(value) for name, value in completed(model, x0).items()
+    }
     return Design(initial, inputs, np.sort(ts), run, after, before, candidate, trouble)

@@ -61,8 +61,8 @@ def flag_notes(record: Record) -> list[str]:
     notes = [_ADVICE[verdict].format(listed(labels)) for verdict, labels in named.items() if labels]
     if flat := [label for label, column in zip(record.labels, record.factor.T, strict=True) if not column.any()]:
         notes.append(
-            f"No prediction has a slope in {listed(flat)}. A threshold in jnp.where has none, and can be fitted only "
-            "if the switch is smoothed, with jax.nn.sigmoid for instance."
+            f"No prediction has a slope in {listed(flat)}. A threshold that no run reaches has none, and nor has a "
+            "parameter of initial_state whose state is given in x0."
         )
     return notes
 

@@ -1,7 +1,7 @@
 """Save a fit as a JSON document, and load it. docs/formats.md describes the format."""
 
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -11,11 +11,12 @@ from jaxtyping import Float
 
 from ...core.checks.arguments import by_name
 from ...core.errors import JaxbioError, check_names, listed
-from ...core.events import Bolus, Event, Withdrawal
+from ...core.events import Bolus, Event, EventsLike, Withdrawal, as_events
 from ...core.initial_values import given_state
 from ...core.model import Model, check_model
 from ...core.profiles import Exponential, InputLike, Ramps, Steps
 from ...core.storage import Json, load_document, save_document
+from ...core.triggers import When
 from ...core.types import AnyArray, FilePath
 from ...data.experiment import Experiment
 from ...simulation.integrator import Integrator
@@ -27,14 +28,20 @@ from .measurement_errors import MeasurementErrors
 from .objective import Targets
 from .record import Record
 
-_KIND, _VERSION = "fit", 1
+_KIND, _VERSION = "fit", 2
 _CLASSES: dict[str, type] = {kind.__name__: kind for kind in (Steps, Ramps, Exponential, Bolus, Withdrawal)}
 
 _Entry = TypeVar("_Entry")
 
 
+def _not_saved(t: object, y: object) -> NoReturn:
+    raise JaxbioError("A file cannot hold a When. Give it again: jb.load_fit(path, model, events={run name: [when]}).")
+
+
 def _described(item: InputLike | Event) -> Json:
-    """An input or an event as its class and arguments. A function is None."""
+    """An input or an event as its class and arguments. A function is None, and a `When` has only its class."""
+    if isinstance(item, When):
+        return {"kind": "When"}
     if isinstance(item, Exponential):
         times = dict(zip(("start", "stop"), item.times, strict=False))
         return {"kind": "Exponential", "initial": item.initial, "rate": item.rate, **times}
@@ -47,25 +54,38 @@ def _built(item: Json) -> Json:
     """The input or the event that `_described` wrote."""
     if not isinstance(item, dict):
         return float(item)
+    if item["kind"] == "When":
+        return When(_not_saved)
     return _CLASSES[item["kind"]](**{key: value for key, value in item.items() if key != "kind"})
 
 
 def experiment_entry(name: str, run: Experiment) -> dict[str, Json]:
     """An experiment as an entry of a document. An input that is a function is written as null."""
     plain = {key: getattr(run, key) for key in ("t0", "time_unit", "units", "ts", "measurements", "sd")}
-    x0 = {key: float(value) for key, value in run.x0.items()}
+    x0 = {key: np.asarray(value, dtype=float).tolist() for key, value in run.x0.items()}
     inputs = {key: _described(value) for key, value in run.inputs.items()}
     return {"name": name, "x0": x0, "inputs": inputs, "events": list(map(_described, run.events)), **plain}
 
 
-def restored_experiment(entry: dict[str, Json], functions: Mapping[str, InputLike]) -> Experiment:
-    """Rebuild what `experiment_entry` wrote. `functions` gives the inputs that could not be written."""
+def restored_experiment(
+    entry: dict[str, Json], functions: Mapping[str, InputLike], triggers: EventsLike = ()
+) -> Experiment:
+    """Rebuild what `experiment_entry` wrote. `functions` and `triggers` give what could not be written."""
     inputs = {key: _built(value) for key, value in entry["inputs"].items() if value is not None}
     measurements, sd = (
         {key: np.array(values, dtype=float) for key, values in entry[part].items()} for part in ("measurements", "sd")
     )
     plain = {key: entry[key] for key in ("name", "x0", "t0", "time_unit", "units")}
-    events = list(map(_built, entry["events"]))
+    plain["x0"] = {key: np.array(value, dtype=float) if np.ndim(value) else value for key, value in entry["x0"].items()}
+    events, whens = (
+        list(map(_built, entry["events"])),
+        [event for event in as_events(triggers) if isinstance(event, When)],
+    )
+    places = [index for index, event in enumerate(events) if isinstance(event, When)]
+    if whens and len(whens) != len(places):
+        raise JaxbioError(f"events[{entry['name']!r}] has {len(whens)} When, but that run had {len(places)}.")
+    for index, when in zip(places, whens, strict=False):
+        events[index] = when
     return Experiment(entry["ts"], measurements, sd=sd, inputs={**inputs, **functions}, events=events, **plain)
 
 
@@ -151,18 +171,25 @@ def restored_integrator(entry: dict[str, Json]) -> Integrator:
     return Integrator(**{**entry, "solver": kind() if known else None})  # type: ignore[misc]
 
 
-def load_record(path: FilePath, model: Model, inputs: Mapping[str, Mapping[str, InputLike]] | None) -> Record:
+def load_record(
+    path: FilePath,
+    model: Model,
+    inputs: Mapping[str, Mapping[str, InputLike]] | None,
+    events: Mapping[str, EventsLike] | None,
+) -> Record:
     """Read a fit of `model`, and check the shape of every array in it."""
     check_model(model)
     inputs = {name: by_name(given, f"inputs[{name!r}]") for name, given in by_name(inputs, "inputs").items()}
+    triggers = by_name(events, "events")
 
     def build(document: dict[str, Json]) -> Record:
         restored = _restored_model(document["model"], model, path)
         runs = {
-            entry["name"]: restored_experiment(entry, inputs.get(entry["name"], {}))
+            entry["name"]: restored_experiment(entry, inputs.get(entry["name"], {}), triggers.get(entry["name"]))
             for entry in document["experiments"]
         }
         check_names(inputs, runs, "run", "inputs")
+        check_names(triggers, runs, "run", "events")
         data, unknowns = Measurements.of(restored, runs), _restored_unknowns(document["unknowns"], restored, runs)
         n, p, variables = len(data.values), len(unknowns.start), len(data.names)
         if document["loss"] not in THRESHOLDS or list(data.names) != document["measured"]:

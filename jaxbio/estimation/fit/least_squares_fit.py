@@ -6,18 +6,18 @@ from typing import NoReturn
 import numpy as np
 from jaxtyping import Float
 
-from ...core import equations
 from ...core.checks.arguments import count
 from ...core.errors import JaxbioError, SimulationError, check_names, listed, warn
 from ...core.model import Model
 from ...core.types import Bounds, FloatsLike
 from ...data.experiment import Experiment
+from ...simulation.derivatives.singularities import singular_terms
 from ...simulation.integrator import Integrator, as_integrator
 from ...simulation.simulate import Setup, simulate
 from ...solvers.gauss_newton import Outcome
 from ...solvers.levenberg_marquardt import explanation
 from ...solvers.losses import THRESHOLDS
-from ..measurements import ExperimentsLike, Measurements, named_experiments, setup_of, unit_notes
+from ..measurements import ExperimentsLike, Measurements, measurable_names, named_experiments, setup_of, unit_notes
 from ..unknowns import Unknowns
 from .covariance import precision_of
 from .measurement_errors import Sigma, measurement_errors
@@ -67,7 +67,8 @@ def _best_start(
 
 
 def explain_bad_start(experiments: Mapping[str, Experiment], setups: Iterable[Setup]) -> NoReturn:
-    """Raise for residuals that are not finite at the starting values, with the run and the cause."""
+    """Raise for residuals or slopes that are not finite at the starting values, with the run and the cause."""
+    terms = ""
     for (name, run), setup in zip(experiments.items(), setups, strict=True):
         where = f"The starting values do not work for experiment {name!r}."
         try:
@@ -78,7 +79,8 @@ def explain_bad_start(experiments: Mapping[str, Experiment], setups: Iterable[Se
         if bad := [key for key, good in finite.items() if not good.all()]:
             time = run.ts[~finite[bad[0]]][0]
             raise JaxbioError(f"{where} The output {listed(bad)} is not finite at t = {time:g}, where it is measured.")
-    raise JaxbioError(f"The search cannot begin: {explanation(Outcome.NOT_FINITE)}.")
+        terms = terms or singular_terms(setup.model, result)
+    raise JaxbioError(f"The search cannot begin: {explanation(Outcome.NOT_FINITE)}. {terms}".rstrip())
 
 
 def fit(
@@ -129,7 +131,7 @@ def fit(
             "There is nothing to fit. Declare a jb.param, or name constants in free. jb.train fits networks."
         )
     check_names([loss], THRESHOLDS, "loss", "loss")
-    known, robust = equations.observed_names(model), loss != "linear"
+    known, robust = measurable_names(model, [setup.x0 for setup in setups]), loss != "linear"
     noise, notes = measurement_errors(
         data, known, sigma, relative_sigma, min_sigma, absolute=absolute_sigma, robust=robust
     )

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ...core.checks.arguments import positive
 from ...core.errors import JaxbioError, check_names, listed
 from ...core.noise import NoiseModel
+from ...core.shapes import array_name
 from ...core.types import ScalarLike, ValuesLike
 from ..measurements import Measurements
 
@@ -19,18 +20,21 @@ Sigma: TypeAlias = ScalarLike | ValuesLike
 def by_variable(
     given: Sigma | None, names: Sequence[str], known: Sequence[str], what: str
 ) -> Float[np.ndarray, " names"]:
-    """A number or a dict of numbers as an array over `names`, with NaN where none is given."""
+    """A number or a dict of numbers as an array over `names`, with NaN where none is given.
+
+    That of an array state holds for each of its entries.
+    """
     if given is None:
         return np.full(len(names), np.nan)
     if isinstance(given, Mapping):
-        check_names(given, known, "state or output", what)
+        check_names(given, dict.fromkeys([*map(array_name, known), *known]), "state or output", what)
     each = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     if not isinstance(given, Mapping) and np.ndim(given):
         raise JaxbioError(
             f"{what} must be a number or a dict by variable. To give each value its own, use Experiment(sd=...)."
         )
     numbers = {name: positive(value, f"{what} of {name!r}", or_zero=True) for name, value in each.items()}
-    return np.array([numbers.get(name, np.nan) for name in names], dtype=float)
+    return np.array([numbers.get(name, numbers.get(array_name(name), np.nan)) for name in names], dtype=float)
 
 
 def _size(values: Float[np.ndarray, " n"], robust: bool) -> float:

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import JaxbioError
+from ...core.events import EventsLike
+from ...core.initial_values import completed
 from ...core.model import Model
 from ...core.profiles import InputLike
 from ...core.result import Report, Result, Table
@@ -42,10 +44,11 @@ class Fit(Result):
 
     def _of_runs(self) -> dict[str, tuple[Model, dict[str, ScalarLike]]]:
         record = self._record
-        return {
+        applied = {
             name: record.unknowns.applied(record.model, run.x0, record.values[local])
             for (name, run), local in zip(record.experiments, record.unknowns.local, strict=True)
         }
+        return {name: (model, {**x0, **completed(model, x0)}) for name, (model, x0) in applied.items()}
 
     @property
     def models(self) -> dict[str, Model]:
@@ -172,10 +175,16 @@ def record_of(fit: object) -> Record:
     return fit._record
 
 
-def load_fit(path: FilePath, model: Model, *, inputs: Mapping[str, Mapping[str, InputLike]] | None = None) -> Fit:
+def load_fit(
+    path: FilePath,
+    model: Model,
+    *,
+    inputs: Mapping[str, Mapping[str, InputLike]] | None = None,
+    events: Mapping[str, EventsLike] | None = None,
+) -> Fit:
     """Read what `Fit.save` wrote. A file holds no code, so `model` gives the equations; every number is the file's.
 
-    An input that was a function of time is not saved either. To simulate those runs again, give it in `inputs`,
-    as run name -> input name -> function.
+    Nor does it hold an input that was a function of time, or a `When`. To simulate those runs again, give them in
+    `inputs`, as run name -> input name -> function, and in `events`, as run name -> its `When`s in their order.
     """
-    return Fit(load_record(path, model, inputs))
+    return Fit(load_record(path, model, inputs, events))

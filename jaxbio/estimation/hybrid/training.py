@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...compilation.jit import compiled
-from ...core import equations, parameters
+from ...core import parameters
 from ...core.checks.arguments import count, positive
 from ...core.errors import JaxbioError, as_names, check_names, warn
 from ...core.model import Model, check_model
@@ -25,7 +25,7 @@ from ..fit.least_squares_fit import explain_bad_start
 from ..fit.measurement_errors import Sigma, measurement_errors
 from ..fit.objective import Estimator, Objective, Targets
 from ..fit.reweighting import Weighting, prior_table
-from ..measurements import ExperimentsLike, Measurements, named_experiments, setup_of
+from ..measurements import ExperimentsLike, Measurements, measurable_names, named_experiments, setup_of
 from ..unknowns import Box, Unknowns
 
 if TYPE_CHECKING:
@@ -119,7 +119,9 @@ def _task(
     relative_sigma: Sigma | None,
 ) -> _Task:
     data = Measurements.of(model, runs)
-    noise, _ = measurement_errors(data, equations.observed_names(model), sigma, relative_sigma)
+    noise, _ = measurement_errors(
+        data, measurable_names(model, [run.x0 for run in runs.values()]), sigma, relative_sigma
+    )
     unknowns = dataclasses.replace(unknowns, local=np.tile(unknowns.local[0], (len(runs), 1)))
     targets = Weighting(data, noise, prior_table(None, unknowns, list(runs)), "linear").first_targets()
     estimator = Estimator(model, runs, data, unknowns, integrator)

@@ -8,19 +8,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...compilation.jit import compiled
-from ...core import equations, units
+from ...core import units
 from ...core.checks.arguments import sorted_times
 from ...core.errors import JaxbioError, SimulationError, check_names, unknown_name, warn
 from ...core.events import EventsLike
+from ...core.initial_values import completed
 from ...core.model import Model
 from ...core.profiles import InputsLike
 from ...core.result import Report, Result, Table
+from ...core.shapes import array_name, entries, entry_indices
 from ...core.types import AnyArray, SeriesLike, ValuesLike, VectorLike
 from ...data.experiment import Experiment
 from ...simulation.integrator import Integrator
 from ...simulation.rollout import rollout
 from ...simulation.simulate import Setup
-from ...simulation.trajectory import Trajectory, at_times, variables_of
+from ...simulation.trajectory import Trajectory, at_times, variables_of, without_padding
 from ..fit.covariance import quantile
 from ..fit.record import Record
 from ..fit.result import Fit, record_of
@@ -54,15 +56,22 @@ class Prediction(Result):
     def band(
         self, name: str, level: float = 0.95, *, noise: bool = False
     ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-        """The band (low, high) of the true value or, with `noise`, a measurement: shape (n,), in its own unit."""
-        if name not in self.stderr:
+        """The band (low, high) of the true value or, with `noise`, a measurement: in its own unit and shape."""
+        errors = self.stderr if name in self.stderr else entries(self.stderr, 1)
+        if name not in errors:
             raise unknown_name(name, self.stderr, "state or output", "this prediction")
+        if errors[name].ndim > 1:
+            ends = [self.band(entry, level, noise=noise) for entry in entry_indices(name, errors[name].shape[1:])]
+            low, high = np.moveaxis(np.array(ends), 0, -1).reshape(2, *errors[name].shape)
+            return low, high
         if noise and name not in self._noise:
             raise JaxbioError(f"{name!r} was not measured, so its noise is unknown. Ask for the band without noise.")
-        spread = np.hypot(self.stderr[name], self._noise[name] if noise else 0.0)
+        spread = np.hypot(errors[name], self._noise[name] if noise else 0.0)
         half_width = quantile(level, np.asarray(self._degrees)) * spread
-        never_negative = not noise and units.is_never_negative(self.trajectory.units[name])
-        floor = 0.0 if never_negative and name not in self._signed and not self.trajectory.negative else -np.inf
+        never_negative = not noise and units.is_never_negative(variables_of(self.trajectory).unit(name))
+        floor = (
+            0.0 if never_negative and array_name(name) not in self._signed and not self.trajectory.negative else -np.inf
+        )
         return np.maximum(self[name] - half_width, np.minimum(floor, self[name])), self[name] + half_width
 
     @property
@@ -103,7 +112,7 @@ def _linearised(
         result, _ = rollout(
             fitted, x0, run.ts, run.inputs, integrator, events=run.events, forward_only=True, begins=True
         )
-        return {name: result[name] for name in equations.observed_names(model)}, result
+        return {name: result[name] for name in (*variables_of(result).states, *variables_of(result).outputs)}, result
 
     return jax.jacfwd(simulated, has_aux=True)(local)
 
@@ -119,7 +128,9 @@ def _local_values(
     owners = np.array(record.unknowns.owners())[local[0]]
     estimated = ~np.char.startswith(owners, X0)
     values = record.values[local].mean(axis=0)
-    values[~estimated] = [x0[name.removeprefix(X0)] for name in owners[~estimated]]
+    values[~estimated] = np.hstack(
+        [[], *(np.ravel(x0[name.removeprefix(X0)]) for name in dict.fromkeys(owners[~estimated]))]
+    )
     if len(local) > 1:
         between += np.cov(record.values[local].T) * np.outer(estimated, estimated)
     return values, selection.mean(axis=0) * estimated[:, None], between
@@ -127,7 +138,9 @@ def _local_values(
 
 def _noise(record: Record, run: Trajectory) -> dict[str, Float[np.ndarray, " n"]]:
     return {
-        name: scatter * np.asarray(noise.sd(run[name])) for name, (noise, scatter) in record.typical_noise().items()
+        name: scatter * np.asarray(noise.sd(run[name]))
+        for name, (noise, scatter) in record.typical_noise().items()
+        if name in run
     }
 
 
@@ -163,7 +176,7 @@ def predict(
             raise JaxbioError(f"ts begins at {ts[0]:g}, before the experiment's start at {experiment.t0:g}.")
         setup = setup_of(record.model, experiment.name or "to predict", experiment, record.integrator, ts)
 
-    local, selection, between = _local_values(record, position, setup.x0)
+    local, selection, between = _local_values(record, position, completed(record.model, setup.x0))
     arguments = record.model, padded_runs([setup])[0], record.unknowns, local, record.integrator
     slopes, run = jax.device_get(_linearised(*arguments))
     if not run.ok:
@@ -171,15 +184,16 @@ def predict(
     if run.negative:
         warn(run.message)
     kept = slice(int(experiment is not None), len(setup.ts))
-    run = at_times(run, kept)
+    run = without_padding(at_times(run, kept), len(setup.events.times))
     covariance, errors = selection @ record.precision.seen @ selection.T + between, {}
     for name, gradients in slopes.items():
-        variance = np.maximum(np.sum(gradients[kept] @ covariance * gradients[kept], axis=1), 0.0)
+        shape, gradients = gradients[kept].shape[:-1], gradients[kept].reshape(-1, len(local))
+        variance = np.maximum(np.sum(gradients @ covariance * gradients, axis=1), 0.0)
         # Where a variable has died away its gradient is round-off, which points in any direction.
-        gradients = gradients[kept] @ selection
+        gradients = gradients @ selection
         sizes = np.linalg.norm(gradients / record.precision.norms, axis=1)
         undetermined = record.precision.is_undetermined(gradients) & (sizes > 1e-6 * np.nan_to_num(sizes).max())
-        errors[name] = np.where(undetermined, np.inf, np.sqrt(variance))
+        errors[name] = np.where(undetermined, np.inf, np.sqrt(variance)).reshape(shape)
     signed = (*record.model.signed_states, *variables_of(run).outputs)
     degrees = float(np.min(record.precision.degrees))
     return Prediction(run, errors, _noise(record, run), degrees, experiment, signed, record.trouble)

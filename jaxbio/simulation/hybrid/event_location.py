@@ -1,7 +1,7 @@
-"""Time stepping that ends a step just past every switch.
+"""Time stepping that ends a step just before every switch, and crosses it with a tiny one.
 
 Each attempt either takes a step with the switches held, or stays in place to look at a new regime. A step that goes
-too far past a switch is taken again, shorter. So no step ever spans a jump.
+past a switch is taken again, shorter. So no step spans a jump of the rates, or of their derivatives.
 """
 
 from typing import NamedTuple, cast
@@ -23,7 +23,7 @@ from .regime import HybridState, Regime
 from .root_finding import Margins, first_crossing
 from .transitions import Crossing, crossing_among, transition
 
-# A step may end this part of the longest step past a switch, or this many rounding errors of the time.
+# The step across a switch is about this part of the longest step, or this many rounding errors of the time.
 _SLACK, _SLACK_ROUNDINGS = 1e-12, 32
 # Round-off in a signal can hide a crossing. So after these tries, each that does not close in widens the slack.
 _FREE_MISSES, _WIDENING = 3, 4.0
@@ -55,7 +55,8 @@ class Search(NamedTuple):
     @classmethod
     def first(cls, field: Field, vector: Array) -> "Search":
         stepped = by_entry(field, "stepped")
-        size = len(stepped) * (1 + bool(stepped.any())) * (1 + can_slide(field))
+        size = len(stepped) * (1 + bool(stepped.any()))
+        size = 2 * size + 2 if can_slide(field) else size
         no, never, far, zero = jnp.asarray(False), jnp.zeros(size, bool), jnp.full((), jnp.inf, float), jnp.int32(0)
         margins = Margins(jnp.ones(size), jnp.zeros(size), never)
         return cls(~no, margins, jnp.zeros_like(vector), far, far, zero, never, zero, zero, -far, no)
@@ -103,25 +104,31 @@ def _leaving(regime: Regime, outlook: Outlook) -> tuple[Regime, BoolScalar]:
     return select(leaves, regime.at(jnp.where(outlook.share == 1, regime.behind, regime.levels)), regime), leaves
 
 
+def _towards(distance: Scalar, slack: Scalar) -> Scalar:
+    """The step for a switch at this distance: to just before it or, from there, across it."""
+    return distance + jnp.where(distance > slack, -slack, slack) / 2
+
+
 def _after_a_step(
     search: Search, step: Step, accurate: BoolScalar, end: Margins, slack: Scalar, stiff: BoolLike
 ) -> tuple[Search, Array]:
     """The search after a step whose error is small if it is `accurate`, and whether the step stands."""
     length, crossed = step.end - step.start, jnp.any(end.crossed)
     fraction, dips = first_crossing(search.margins, end, length, search.cleared)
-    stands = accurate & ((1 - fraction) * length <= slack)
+    stands = accurate & jnp.where(crossed, length <= 2 * slack, (1 - fraction) * length <= slack)
     too_far, short = accurate & ~stands, stands & ~crossed & (step.end < search.beyond) & jnp.isfinite(search.beyond)
     beyond = jnp.where(too_far & crossed, step.end, jnp.where(stands & ~short, jnp.inf, search.beyond))
-    by_newton = jnp.min(jnp.where(end.slopes < 0, -end.sizes / end.slopes, jnp.inf), initial=jnp.inf)
+    slopes = jnp.where(jnp.isnan(end.slopes), (end.sizes - search.margins.sizes) / length, end.slopes)
+    by_newton = jnp.min(jnp.where(slopes < 0, -end.sizes / slopes, jnp.inf), initial=jnp.inf)
     aim = jnp.where(
-        short, jnp.minimum(by_newton + slack / 2, beyond - step.end), jnp.where(stands, jnp.inf, search.aim)
+        short, jnp.minimum(_towards(by_newton, slack), beyond - step.end), jnp.where(stands, jnp.inf, search.aim)
     )
     closing = beyond - jnp.where(stands, step.end, step.start) < (search.beyond - step.start) / 2
     misses = jnp.where(too_far | short, search.misses + ~closing, jnp.where(stands & ~crossed, 0, search.misses))
     return search._replace(
         fresh=stands & crossed,
         beyond=beyond,
-        aim=jnp.where(too_far, fraction * length + slack / 2, aim),
+        aim=jnp.where(too_far, _towards(fraction * length, slack), aim),
         misses=misses,
         # The slopes at the ends of a stiff step are noisy, and would show the same false dip in every step.
         cleared=jnp.where(stands & jnp.isinf(search.aim), False, search.cleared | (too_far & dips & stiff)),
@@ -135,7 +142,7 @@ def _transition(
     (regime, search), here, fixed = _mode(state), cast(HybridState, state.vector), frozen(field)
     t, slack, count = fixed.time(state.clock), _slack(fixed, control, search), len(regime.levels)
     arriving = margins.crossed & (jnp.abs(margins.sizes) <= -4 * slack * margins.slopes) & (margins.slopes < 0)
-    arriving = jnp.any(arriving.reshape(-1, count), axis=0) if count else arriving
+    arriving = jnp.any(arriving[: len(arriving) - len(outlook.pulls)].reshape(-1, count), axis=0) if count else arriving
     vector, firings, last = jax.lax.stop_gradient(here)
     crossing = crossing_among(
         HeldField(fixed, regime, firings.latest), state.clock, vector, arriving, outlook.slopes[0]

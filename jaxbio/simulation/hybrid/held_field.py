@@ -46,13 +46,15 @@ class Point(NamedTuple):
 class Outlook(NamedTuple):
     """A `Point` on each side that is held, the `rates` that follow from them, and how fast they move each signal.
 
-    `share` is the part of the rates that comes from behind the surface: 0 or 1 if the run leaves it.
+    `share` is the part of the rates that comes from behind the surface: 0 or 1 if the run leaves it. It stays
+    while both `pulls` are positive, which say how fast the rates on each side lead back to it.
     """
 
     sides: Point
     rates: Float[Array, " values"]
     slopes: Float[Array, "sides switches"]
     share: Scalar
+    pulls: Float[Array, " 2"]
 
 
 class HeldField(eqx.Module):
@@ -108,7 +110,7 @@ def _outlook(held: HeldField, clock: Scalar, vector: Array) -> Outlook:
     _, change, sides = jax.linearize(signals, clock, vector, has_aux=True)
     slopes = jax.vmap(lambda rates: change(jnp.ones_like(clock), rates))(sides.rates)
     if len(levels) == 1:
-        return Outlook(sides, sides.rates[0], slopes[0], jnp.zeros(()))
+        return Outlook(sides, sides.rates[0], slopes[0], jnp.zeros(()), jnp.zeros(0))
     on_surface = jnp.arange(len(regime.levels)) == regime.surface
     onwards = jnp.where(on_surface, jnp.sign(regime.levels - regime.behind), 0.0)
     ahead, behind = (jnp.sum(jnp.where(on_surface, slopes[side, 0], 0.0) * onwards) for side in (0, 1))
@@ -118,7 +120,13 @@ def _outlook(held: HeldField, clock: Scalar, vector: Array) -> Outlook:
     def mixture(pair: Array) -> Array:
         return pair[0] + share * jnp.where(share > 0, pair[1] - pair[0], 0.0)
 
-    return Outlook(sides, mixture(sides.rates), mixture(slopes), share)
+    return Outlook(
+        sides,
+        mixture(sides.rates),
+        mixture(slopes),
+        share,
+        jnp.where(regime.surface >= 0, jnp.stack([-ahead, behind]), 1.0),
+    )
 
 
 @compiled

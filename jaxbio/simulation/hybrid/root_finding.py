@@ -19,7 +19,8 @@ _LEAST_DEPTH, _LEAST_DISTANCE = 1e-12, 1e-6
 class Margins(NamedTuple):
     """How far each signal is inside the ends of its level, how fast that changes with the clock, and if it has left.
 
-    The entries run over the sides, then the lower and any upper ends, then the switches.
+    The entries run over the sides, then the lower and any upper ends, then the switches. If the run can slide,
+    its two pulls come last, with slopes that are not known.
     """
 
     sizes: Float[Array, " margins"]
@@ -36,7 +37,9 @@ class Margins(NamedTuple):
         watched = jnp.stack([np.ones_like(stepped), stepped][: 1 + bool(stepped.any())], axis=1)
         watched &= ~held.regime.tied[None, None, :]
         ends = (jnp.stack(pair[: watched.shape[1]], axis=1) for pair in zip(lower, upper, strict=True))
-        return cls(*(jnp.where(watched, end, idle).ravel() for end, idle in zip(ends, (1.0, 0.0, False), strict=True)))
+        margins = (jnp.where(watched, end, idle).ravel() for end, idle in zip(ends, (1.0, 0.0, False), strict=True))
+        pulls = outlook.pulls, jnp.full_like(outlook.pulls, jnp.nan), outlook.pulls <= 0
+        return cls(*map(jnp.append, margins, pulls))
 
 
 class FirstCrossing(NamedTuple):

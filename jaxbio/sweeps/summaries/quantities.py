@@ -1,5 +1,6 @@
 """The named quantities in what a sampled function returns, and limits on them."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -26,6 +27,11 @@ class Quantity(NamedTuple):
     ts: Float[np.ndarray, "samples ... times"] | None = None
     time_unit: str = ""
     is_input: bool = False
+
+    @property
+    def width(self) -> int:
+        """The number of entries at one time: more than 1 for an array state."""
+        return 1 if self.ts is None else math.prod(self.values.shape[self.ts.ndim :])
 
 
 def quantities(values: PyTree) -> dict[str, Quantity]:
@@ -67,8 +73,9 @@ class Limit(NamedTuple):
     high: float
     final: bool
 
-    def is_broken(self, values: Shaped[np.ndarray, "samples ..."]) -> Bool[np.ndarray, " samples"]:
-        rows = (values[..., -1] if self.final and values.ndim > 1 else values).reshape(len(values), -1)
+    def is_broken(self, quantity: Quantity) -> Bool[np.ndarray, " samples"]:
+        values, time_axis = quantity.values, -1 if quantity.ts is None else quantity.ts.ndim - 1
+        rows = (np.take(values, -1, time_axis) if self.final and values.ndim > 1 else values).reshape(len(values), -1)
         low, high = self.low - _LIMIT_TOLERANCE * abs(self.low), self.high + _LIMIT_TOLERANCE * abs(self.high)
         return ~np.all((rows >= low) & (rows <= high), axis=1)
 
@@ -98,5 +105,5 @@ def count_breaks(
     limits: Limits, found: Mapping[str, Quantity], ok: Bool[AnyArray, " samples"]
 ) -> Int[np.ndarray, " limits+1"]:
     """How many samples break each limit, and then any of them. A failed sample is not known to have kept one."""
-    broken = [limit.is_broken(found[limit.quantity].values) | ~ok for _, limit in limits]
+    broken = [limit.is_broken(found[limit.quantity]) | ~ok for _, limit in limits]
     return np.array([np.count_nonzero(samples) for samples in (*broken, np.any(broken, axis=0))])
