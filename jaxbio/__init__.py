@@ -35,11 +35,11 @@ from .control.tracking.reference import tracking_error
 from .core.checks import entry_points as _entry_points
 from .core.compile_cache import enable_compile_cache
 from .core.errors import JaxbioError, JaxbioWarning, SimulationError
-from .core.events import Bolus, Withdrawal
+from .core.events.schedule import Bolus, Withdrawal
+from .core.events.triggers import When
 from .core.model import Model, param
 from .core.noise import Noise
 from .core.profiles import Exponential, Function, Ramps, Steps
-from .core.triggers import When
 from .data.experiment import Experiment
 from .data.inspection import inspect_file
 from .data.reading import read_experiment, read_experiments

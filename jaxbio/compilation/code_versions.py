@@ -122,7 +122,7 @@ class _Survey:
         elif isinstance(value, list | tuple | set | frozenset | collections.deque):
             self._all([len(value), *value], names)
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            self.contents += [value.shape, value.dtype, zlib.crc32(np.ascontiguousarray(value).view(np.uint8))]
+            self.contents += [value.shape, value.dtype, zlib.crc32(value.tobytes())]
         elif isinstance(value, np.ndarray):
             self._all(value.ravel().tolist())
         else:

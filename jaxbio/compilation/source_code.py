@@ -25,7 +25,9 @@ def is_library(path: str) -> bool:
 def place_of(equation: JaxprEqn) -> str:
     """The user's line that made `equation`, as "model.py, line 3: its text"; empty if there is none."""
     traceback = equation.source_info.traceback
-    for frame in [] if traceback is None else traceback.frames:
+    if traceback is None:
+        return ""
+    for frame in traceback.frames:
         if not is_library(frame.file_name):
             text = linecache.getline(frame.file_name, frame.line_num).strip()
             return f"{os.path.basename(frame.file_name)}, line {frame.line_num}" + (f": {text}" if text else "")

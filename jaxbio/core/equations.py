@@ -49,7 +49,7 @@ def hidden_states(model: Model) -> tuple[str, ...]:
 
 def check_plain(model: Model, x: object) -> None:
     """Refuse algebraic states, and arrays among the states `x`."""
-    arrays = [name for name in model.states if isinstance(x, Mapping) and np.ndim(x.get(name))]
+    arrays = [name for name in model.states if isinstance(x, Mapping) and np.ndim(x.get(name, 0.0))]
     if arrays or model.algebraic_states:
         found = f"{listed(arrays)} is an array" if arrays else f"{listed(model.algebraic_states)} is algebraic"
         raise JaxbioError(
@@ -60,15 +60,12 @@ def check_plain(model: Model, x: object) -> None:
 
 def shaped(value: object, shape: tuple[int, ...] | None, what: str) -> Float[Array, "..."]:
     """Check that a user's function returned numbers of this `shape`, or of any for None. One number fills an array."""
-    if (
-        shape == ()
-        or not isinstance(value, np.ndarray | Array | list | tuple)
-        or not np.ndim(value := jnp.asarray(value))
-    ):
+    if shape == () or not isinstance(value, np.ndarray | Array | list | tuple) or not jnp.asarray(value).ndim:
         return jnp.broadcast_to(one_number(value, what), shape) if shape else one_number(value, what)
-    if shape is not None and value.shape != shape:
-        raise JaxbioError(f"{what} has the shape {value.shape}, but that state has the shape {shape} in x0.")
-    return value.astype(float)
+    array = jnp.asarray(value, dtype=float)
+    if shape is not None and array.shape != shape:
+        raise JaxbioError(f"{what} has the shape {array.shape}, but that state has the shape {shape} in x0.")
+    return array
 
 
 def _call(model: Model, method: str, t: ScalarLike | None, x: ValuesLike, u: ValuesLike) -> Values:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from .types import AnyArray, FloatsLike
 
@@ -15,7 +16,7 @@ A = TypeVar("A", bound=AnyArray)
 
 
 def shapes_of(values: Mapping[str, FloatsLike]) -> Shapes:
-    return tuple((name, np.shape(value)) for name, value in values.items())
+    return tuple((name, np.shape(cast(ArrayLike, value))) for name, value in values.items())
 
 
 def size_of(shapes: Shapes) -> int:
@@ -58,10 +59,15 @@ def array_name(entry: str) -> str:
     return entry.partition("[")[0] if entry.endswith("]") else entry
 
 
+def entry_at(array: A, index: tuple[int, ...]) -> A:
+    """The entry `index` of the last axes."""
+    return array[(..., *index)]  # type: ignore[arg-type, return-value]
+
+
 def entries(values: Mapping[str, A], leading_axes: int) -> dict[str, A]:
     """`values` with each array replaced by its entries. The `leading_axes`, such as time, are kept."""
     return {
-        entry: value[(..., *index)] if index else value  # type: ignore[misc]
+        entry: entry_at(value, index) if index else value
         for name, value in values.items()
         for entry, index in entry_indices(name, np.shape(value)[leading_axes:]).items()
     }

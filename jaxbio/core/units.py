@@ -1,5 +1,6 @@
 """What a unit says about a state. Units are labels: jaxbio never converts a model's numbers."""
 
+import functools
 import re
 
 _PREFIX = "[kmuµμnpd]?"
@@ -43,11 +44,13 @@ def is_concentration(unit: str) -> bool:
     return _is_molar(unit) or _matches(f"(?:{_PER_VOLUME}|{_READING}){_REMARK}", unit)
 
 
+@functools.cache
 def is_never_negative(unit: str) -> bool:
     """Whether the unit is that of a volume, an amount or a concentration, other than a bare reading."""
     return is_volume(unit) or is_amount(unit) or (is_concentration(unit) and not _matches(_READING, unit))
 
 
+@functools.cache
 def kind_by_unit(unit: str) -> str | None:
     """How a state with this unit takes part in mixing: as one of `Model.state_kinds`, or None if that is unknown."""
     if is_concentration(unit):

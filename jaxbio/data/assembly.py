@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..core.checks.arguments import by_name
 from ..core.errors import JaxbioError
-from ..core.events import EventsLike, as_events
+from ..core.events.schedule import EventsLike, as_events
 from ..core.profiles import InputsLike
 from ..core.types import SeriesLike, ValuesLike
 from . import feeds

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..core.checks.arguments import by_name, holds_dates
 from ..core.errors import JaxbioError, check_names, unknown_name
-from ..core.events import Event, EventsLike, as_events
+from ..core.events.schedule import Event, EventsLike, as_events
 from ..core.profiles import InputLike, InputsLike
 from ..core.result import Report, Result, Table
 from ..core.shapes import array_name, entries

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..core.events import Withdrawal
+from ..core.events.schedule import Withdrawal
 from ..core.profiles import Steps
 from .logs import Log
 from .tables.cells import TIME_WORDS, words

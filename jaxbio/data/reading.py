@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from ..core.errors import JaxbioError, check_names, listed
-from ..core.events import EventsLike, as_events
+from ..core.events.schedule import EventsLike, as_events
 from ..core.profiles import InputsLike
 from ..core.types import SeriesLike, ValuesLike
 from .alignment import Start

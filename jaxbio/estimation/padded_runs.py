@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..compilation.pytrees import padded_length
-from ..core.events import Schedule
+from ..core.events.schedule import Schedule
 from ..core.model import Model
 from ..core.profiles import Constant, Profile, Steps, padded_profile
 from ..core.types import AnyArray, IntScalar, ValuesLike

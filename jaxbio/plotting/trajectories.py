@@ -32,7 +32,8 @@ def draw_variable(panel: Axes, run: Trajectory, name: str, **style: Unpack[Style
         rows = values.reshape(-1, ts.shape[-1], math.prod(values.shape[ts.ndim :]))
         _draw_entries(panel, ts.reshape(-1, ts.shape[-1])[0], np.nanmean(rows, axis=0), name, on_a_scale=True)
     else:
-        panel.plot(ts.T, values.T, **{"color": COLOURS[0], **style})
+        style = {"color": COLOURS[0], **style}
+        panel.plot(ts.T, values.T, **style)
     panel.set(xlabel=label("time", variables_of(run).time_unit), ylabel=label(name, variables_of(run).unit(name)))
 
 

@@ -1,21 +1,37 @@
-"""The states, outputs and inputs of a run at its output times."""
+"""The states, outputs and inputs of a run at its output times, and the result that they make."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
+from ..compilation.pytrees import nan_unless
 from ..compilation.switches.dataflow import STATE
 from ..compilation.switches.evaluation import with_safe_powers
 from ..core import equations
+from ..core.errors import warn
 from ..core.profiles import Profile, piece_of
 from ..core.shapes import Shapes, entry_names, shapes_of, split
-from ..core.types import IntLike, IntScalar, Scalar, Values
+from ..core.types import AnyArray, BoolScalar, IntLike, IntScalar, Scalar, Values
 from .algebraic_states import consistent
+from .hybrid.held_field import by_entry
+from .stepping.time_stepping import Progress
 from .stops import Stops
+from .trajectory import (
+    Culprits,
+    EventTimes,
+    Status,
+    Trajectory,
+    Variables,
+    blaming,
+    unlocated_in_states,
+    unlocated_in_time,
+)
 from .vector_field import Field, Overrides, Packed
 
 
@@ -37,7 +53,7 @@ class Record(NamedTuple):
 
 
 def recorded(
-    field: Field, ts: Float[Array, " times"], inputs: Mapping[str, Profile], stops: Stops, snapshots: Snapshot
+    field: Field, ts: Float[AnyArray, " times"], inputs: Mapping[str, Profile], stops: Stops, snapshots: Snapshot
 ) -> Record:
     """Evaluate everything at `ts`, from the `snapshots` there."""
     model, names = field.model, list[Shapes]()
@@ -62,5 +78,66 @@ def recorded(
         else np.zeros(len(ts), int)
         for name, profile in inputs.items()
     }
-    values, unsolved = jax.vmap(record)(ts, snapshots, passed)
+    values, unsolved = jax.vmap(record)(jnp.asarray(ts), snapshots, passed)
     return Record(values, unsolved, names[0], entry_names(names[1]))
+
+
+def _tied_to(arguments: PyTree, ok: BoolScalar) -> Scalar:
+    """A zero that depends on `arguments`. If the run failed it is NaN, and so is its derivative in each of them.
+
+    That covers the arguments which no step reached.
+    """
+    total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(arguments) if eqx.is_inexact_array(leaf))
+    total = jnp.where(jnp.isfinite(total), total, 0.0)
+    return jnp.where(ok, 0.0, jnp.nan) * (total - jax.lax.stop_gradient(total))
+
+
+def _warning_if_differentiated(values: dict[str, Array], message: str) -> dict[str, Array]:
+    identity = jax.custom_jvp(lambda values: values)
+
+    @identity.defjvp
+    def tangent(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        warn(message)
+        return primals[0], tangents[0]
+
+    return identity(values)
+
+
+def _variables(field: Field, record: Record) -> Variables:
+    findings, places = field.findings, tuple(map(str, by_entry(field, "place")))
+    culprits = Culprits(
+        record.equations, places, findings.hidden_in_time, findings.hidden_in_states, bool(findings.powers)
+    )
+    positions = tuple(trigger.position for trigger in field.triggers)
+    return dataclasses.replace(Variables.of(field.model, dict(record.observed)), triggers=positions, culprits=culprits)
+
+
+def trajectory_of(
+    field: Field,
+    ts: Float[AnyArray, " times"],
+    record: Record,
+    progress: Progress,
+    event_times: EventTimes | None,
+    arguments: PyTree,
+) -> Trajectory:
+    """The result of a run. If it failed, so do its derivatives in all of `arguments`, unless those are None."""
+    values, findings = record.values, field.findings
+    if field.algebraic:
+        first = jnp.argmax(record.unsolved >= 0)
+        unsolved = record.unsolved[first]
+        progress = progress.failing(unsolved >= 0, blaming(Status.NO_SOLUTION, unsolved), jnp.asarray(ts)[first])
+    negative_at: dict[str, AnyArray] = {
+        name: jnp.min(times) if times.ndim else times
+        for name, times in field.states_in(progress.negative_at).items()
+        if equations.is_nonnegative(field.model, name)
+    }
+    ok = progress.status == 0
+    if arguments is not None:
+        tie = _tied_to(arguments, ok)
+        values = {name: value + tie for name, value in values.items()}
+    if findings.hidden_in_time:
+        warn(unlocated_in_time(findings.hidden_in_time))
+    if findings.hidden_in_states:
+        values = _warning_if_differentiated(values, unlocated_in_states(findings.hidden_in_states))
+    ending = progress.status, jax.lax.stop_gradient(progress.failed_at), negative_at, event_times
+    return Trajectory(ts, {**nan_unless(ok, values)}, _variables(field, record), *ending)

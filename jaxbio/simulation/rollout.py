@@ -7,42 +7,35 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from ..compilation.jit import is_batched
 from ..compilation.kernels import as_one_kernel
-from ..compilation.pytrees import nan_unless, select
+from ..compilation.pytrees import nan_unless
 from ..core import equations
-from ..core.errors import warn
-from ..core.events import Schedule
+from ..core.events.mixing import mixed
+from ..core.events.schedule import Schedule
 from ..core.initial_values import completed
-from ..core.mixing import mixed
 from ..core.model import Model
 from ..core.profiles import Clock, Profile, piece_of
-from ..core.shapes import Shapes, flattened, shapes_of, size_of
-from ..core.types import AnyArray, BoolLike, BoolScalar, IntScalar, Scalar, ScalarLike, ValuesLike
-from .discrete_adjoint import flow
+from ..core.shapes import flattened, shapes_of, size_of
+from ..core.types import AnyArray, BoolLike, IntScalar, Scalar, ScalarLike, ValuesLike
+from .derivatives.discrete_adjoint import flow
 from .hybrid.event_location import Mode, Search
 from .hybrid.held_field import by_entry
 from .hybrid.regime import Firings, HybridState, Latches, Regime
 from .integrator import Integrator
-from .recording import Snapshot, recorded
+from .recording import Snapshot, recorded, trajectory_of
+from .stepping.tape import Tape
+from .stepping.time_stepping import Control, Progress, is_finite
 from .stops import Stops, stops_of, times_fit
-from .tape import Tape
-from .time_stepping import Control, Progress, is_finite
 from .trajectory import (
-    Culprits,
     EventTimes,
     Status,
     Trajectory,
-    Variables,
-    blaming,
-    unlocated_in_states,
-    unlocated_in_time,
 )
 from .vector_field import MODEL_TIME, Field, Integrand, Overrides, Packed, packed
 
@@ -218,72 +211,30 @@ def _snapshot(carry: _Carry) -> Snapshot:
     return Snapshot(carry.vector, regime.guess, Overrides(regime.latches.sources, carry.firings.latest))
 
 
-def _tied_to(arguments: PyTree, ok: BoolScalar) -> Scalar:
-    """A zero that depends on `arguments`. If the run failed it is NaN, and so is its derivative in each of them.
-
-    That covers the arguments which no step reached.
-    """
-    total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(arguments) if eqx.is_inexact_array(leaf))
-    total = jnp.where(jnp.isfinite(total), total, 0.0)
-    return jnp.where(ok, 0.0, jnp.nan) * (total - jax.lax.stop_gradient(total))
-
-
-def _warning_if_differentiated(values: dict[str, Array], message: str) -> dict[str, Array]:
-    identity = jax.custom_jvp(lambda values: values)
-
-    @identity.defjvp
-    def tangent(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-        warn(message)
-        return primals[0], tangents[0]
-
-    return identity(values)
-
-
-def _event_times(job: _Job, last: _Carry, ok: BoolScalar) -> EventTimes | None:
+def _event_times(job: _Job, last: _Carry) -> EventTimes | None:
     if job.events is None or not (len(job.events.times) or job.events.triggers):
         return None
+    ok = last.progress.status == 0
     happened = ok & (job.events.times >= job.ts[0]) & (job.events.times < job.ts[-1])
     scheduled = jnp.where(happened, job.events.times, jnp.nan)
     if last.firings is None:
         return EventTimes(scheduled, ())
     counted = zip(last.firings.times, last.progress.mode.regime.latches.counts, strict=True)
-    return EventTimes(scheduled, tuple(select(ok & (jnp.arange(len(t)) < count), t, jnp.nan) for t, count in counted))
-
-
-def _variables(field: Field, observed: Shapes, equation_names: tuple[str, ...]) -> Variables:
-    findings, places = field.findings, tuple(map(str, by_entry(field, "place")))
-    culprits = Culprits(
-        equation_names, places, findings.hidden_in_time, findings.hidden_in_states, bool(findings.powers)
+    return EventTimes(
+        scheduled, tuple(jnp.where(ok & (jnp.arange(len(t)) < count), t, jnp.nan) for t, count in counted)
     )
-    positions = tuple(trigger.position for trigger in field.triggers)
-    return dataclasses.replace(Variables.of(field.model, dict(observed)), triggers=positions, culprits=culprits)
 
 
 def _result(job: _Job, field: Field, stops: Stops, snapshots: Snapshot, last: _Carry) -> _Outcome:
-    model, ts, size = job.model, job.ts, size_of(field.states)
-    values, unsolved, observed, equation_names = recorded(field, ts, job.inputs, stops, snapshots)
-    progress, first = last.progress, jnp.argmax(unsolved >= 0)
-    if field.algebraic:
-        progress = progress.failing(unsolved[first] >= 0, blaming(Status.NO_SOLUTION, unsolved[first]), ts[first])
-    progress = progress.failing(~is_finite(jax.lax.stop_gradient(list(job.x0.values()))), int(Status.NOT_FINITE), ts[0])
-    negative_at = {
-        name: jnp.min(times) if times.ndim else times
-        for name, times in field.states_in(progress.negative_at).items()
-        if equations.is_nonnegative(model, name)
-    }
-    ok, findings = progress.status == 0, field.findings
-    if not job.forward_only:
-        tie = _tied_to((model, job.x0, job.inputs, job.events), ok)
-        values = {name: value + tie for name, value in values.items()}
-    if findings.hidden_in_time:
-        warn(unlocated_in_time(findings.hidden_in_time))
-    if findings.hidden_in_states:
-        values = _warning_if_differentiated(values, unlocated_in_states(findings.hidden_in_states))
-    ending = progress.status, jax.lax.stop_gradient(progress.failed_at), negative_at, _event_times(job, last, ok)
-    run = Trajectory(ts, nan_unless(ok, values), _variables(field, observed, equation_names), *ending)
+    record, ts, size = recorded(field, job.ts, job.inputs, stops, snapshots), job.ts, size_of(field.states)
+    progress = last.progress.failing(
+        ~is_finite(jax.lax.stop_gradient(job.x0)), int(Status.NOT_FINITE), jnp.asarray(ts[0])
+    )
+    arguments = None if job.forward_only else (job.model, job.x0, job.inputs, job.events)
+    run = trajectory_of(field, ts, record, progress, _event_times(job, last), arguments)
     columns = snapshots.vector if isinstance(snapshots.vector, tuple) else snapshots.vector.T
     integrals = jnp.asarray(columns[size : size + job.integrals]) if job.integrals else jnp.zeros((0, len(ts)))
-    return _Outcome(run, nan_unless(ok, integrals), last)
+    return _Outcome(run, nan_unless(run.ok, integrals), last)
 
 
 def _rollout(job: _Job) -> _Outcome:

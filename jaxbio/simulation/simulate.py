@@ -14,7 +14,7 @@ from ..compilation.pytrees import is_traced
 from ..core import equations
 from ..core.checks.arguments import sorted_times
 from ..core.errors import JaxbioError, SimulationError, listed
-from ..core.events import EventsLike, Schedule, schedule
+from ..core.events.schedule import EventsLike, Schedule, schedule
 from ..core.initial_values import completed, given_state
 from ..core.model import Model, check_model
 from ..core.profiles import InputsLike, Profile, input_profiles

@@ -61,7 +61,7 @@ def stops_of(
 
 
 def times_fit(
-    ts: Float[Array, " times"], inputs: Mapping[str, Profile], event_times: Float[AnyArray, " events"]
+    ts: Float[AnyArray, " times"], inputs: Mapping[str, Profile], event_times: Float[AnyArray, " events"]
 ) -> BoolScalar:
     fit = jnp.all(jnp.diff(ts) >= 0) & jnp.all(jnp.isfinite(ts)) & ~jnp.any(jnp.isnan(event_times))
     for profile in inputs.values():

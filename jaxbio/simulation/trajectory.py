@@ -14,7 +14,7 @@ from ..core.equations import input_names, state_units, unit_of
 from ..core.errors import unknown_name
 from ..core.model import Model
 from ..core.result import Report, Result, Table
-from ..core.shapes import array_name, entries, entry_indices
+from ..core.shapes import array_name, entries, entry_at, entry_indices
 from ..core.types import AnyArray, IntScalar
 
 if TYPE_CHECKING:
@@ -155,7 +155,7 @@ class Trajectory(Result):
             return self._values[name]
         if (index := self._index_of(name)) is None:
             raise unknown_name(name, self.names, "variable", "this run")
-        return self._values[array_name(name)][(..., *index)]
+        return entry_at(self._values[array_name(name)], index)
 
     def __contains__(self, name: str) -> bool:
         return name in self._values or self._index_of(name) is not None

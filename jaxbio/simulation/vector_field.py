@@ -1,6 +1,7 @@
 """The vector field on one segment of a run: a span of time between two stops that are known beforehand."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias, cast
 
@@ -15,11 +16,11 @@ from ..compilation.switches.dataflow import STATE, TIME, UNFORESEEN_TIME, as_inp
 from ..compilation.switches.detection import Findings
 from ..compilation.switches.evaluation import Branching
 from ..core import equations
+from ..core.events.triggers import Trigger
 from ..core.model import Model
 from ..core.profiles import Piece, Profile, piece_of, value_at
 from ..core.shapes import Shapes, flattened, ones_of, size_of, split
-from ..core.triggers import Trigger
-from ..core.types import Scalar, ScalarLike, Values
+from ..core.types import Scalar, ScalarLike, Values, ValuesLike
 from .holdups import states_holding
 
 # (t, y, u) -> the values that are integrated along the run, with y and u as dicts
@@ -45,15 +46,17 @@ class Overrides(NamedTuple):
     def none(cls, inputs: int, triggers: int) -> "Overrides":
         return cls(jnp.full(inputs, -1, jnp.int32), jnp.zeros(triggers))
 
-    def applied(self, model: Model, triggers: Sequence[Trigger], t: Scalar, u: Values, mark: bool = False) -> Values:
+    def applied(
+        self, model: Model, triggers: Sequence[Trigger], t: ScalarLike, u: ValuesLike, mark: bool = False
+    ) -> Values:
         """The inputs `u`, with those that a trigger has set in their place."""
-        u, names = dict(u), equations.input_names(model)
+        acting, names = {name: jnp.asarray(value) for name, value in u.items()}, equations.input_names(model)
         for number, trigger in enumerate(triggers):
             for name, profile in trigger.inputs.items():
                 active = self.sources[names.index(name)] == number
-                value = jnp.asarray(value_at(profile, (t - self.since[number]) * active))
-                u[name] = jnp.where(active, as_input(value) if mark else value, u[name])
-        return u
+                value = jnp.asarray(value_at(profile, active * (t - self.since[number])))
+                acting[name] = jnp.where(active, as_input(value) if mark else value, acting[name])
+        return acting
 
 
 class Terms(NamedTuple):
@@ -119,7 +122,9 @@ class Field(eqx.Module):
     def branching(self, overrides: Overrides | None) -> Branching[Terms]:
         """`terms` as a function of (t, t, x) whose switches can be held."""
         example = self.start, self.start, ones_of((*self.states, *self.algebraic))
-        return Branching(lambda *point: self.terms(*point, overrides, True), example, (TIME, UNFORESEEN_TIME, STATE))
+        return Branching(
+            functools.partial(self.terms, overrides=overrides, mark=True), example, (TIME, UNFORESEEN_TIME, STATE)
+        )
 
     def examined(self, profiles: Mapping[str, Profile]) -> "Field":
         """With the `findings` that it has on any piece of these profiles."""

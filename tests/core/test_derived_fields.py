@@ -82,6 +82,6 @@ def test_what_cannot_be_derived_again_is_refused_only_when_it_would_go_stale(kin
     def sweep(name):
         return jb.monte_carlo(lambda model, key: model.k, kind(), 4, {name: 0.2}, progress=False)
 
-    with pytest.raises(jb.JaxbioError, match="derives 'k' from 'half_life'.*@property"):
+    with pytest.raises(jb.JaxbioError, match=r"derives 'k' from 'half_life'.*@property"):
         sweep("half_life")
     np.testing.assert_allclose(sweep("other").values, kind().k)

@@ -31,7 +31,7 @@ def test_the_sample_of_version_1_loads():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
         ({"values": [1.0]}, "damaged"),
         ({"values": ["nan", 1.0]}, "damaged"),
         ({"precision": {}}, "damaged"),

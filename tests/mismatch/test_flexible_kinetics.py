@@ -8,6 +8,7 @@ import scipy.linalg
 
 import jaxbio as jb
 from jaxbio.core import equations
+from jaxbio.core.initial_values import plain_state
 from jaxbio.core.learnt_noise import LearntNoise, learnt_noise
 from jaxbio.mismatch import hierarchical_fit
 from jaxbio.mismatch.flexible_kinetics import flexible, with_kinetics
@@ -63,7 +64,7 @@ def test_the_biomass_and_the_plain_feed_are_recognised(found):
 def test_parameters_keep_their_bounds_and_a_sensitive_one_bends_less(found):
     def outputs(shift):
         model = with_kinetics(bent(found, 0.0), shift=np.full(len(found.kinetics.shift), shift))
-        return equations.observe(model, 1.0, equations.initial_state(model, X0), INPUTS)
+        return equations.observe(model, 1.0, plain_state(model, X0), INPUTS)
 
     assert 0.1 <= outputs(-30.0)["fastest"] < 0.101 and 0.499 < outputs(30.0)["fastest"] <= 0.5
     assert 303 < outputs(1.0)["ideal"] < 320

@@ -136,5 +136,5 @@ def test_mistakes_are_named():
 
     with pytest.raises(jb.JaxbioError, match="1 values for 2 algebraic states"):
         jb.simulate(Unbalanced(), {"a": 1.0, "b": 0.0, "root": 1.0}, [0, 1.0])
-    with pytest.raises(jb.JaxbioError, match="algebraic state 'pH' in x0. Give a first guess"):
+    with pytest.raises(jb.JaxbioError, match=r"algebraic state 'pH' in x0. Give a first guess"):
         jb.simulate(Lactic(), {name: X0[name] for name in Lactic.states}, [0, 1.0], BASE)

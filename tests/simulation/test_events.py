@@ -54,9 +54,9 @@ def test_impossible_events_are_named():
     ("units", "kind"),
     [
         (
-            "g/L DCW; g L−1; g/L (dry); % w/v; %; OD_600; AU; NTU; mol dm-3; g/100mL; mg/kg; molar; g CDW/L",
+            "g/L DCW; g L\u22121; g/L (dry); % w/v; %; OD_600; AU; NTU; mol dm-3; g/100mL; mg/kg; molar; g CDW/L",
             "concentration",
-        ),  # noqa: RUF001
+        ),
         ("1e6 cells/mL; mM; µM; mM glucose; kg m⁻³; U/mL; % sat; Brix; mmol per L; g_X/L; RFU", "concentration"),
         ("g; g DCW; mmol; cells; kg (dry)", "amount"),
         ("-; °C; K; pH; h; 1/h; rpm; bar; g/g; mg/g DCW; g/L/h; g/(L h); L/h; mL; m; mm", "unchanged"),
@@ -78,7 +78,7 @@ def test_an_unknown_unit_warns_until_its_kind_is_declared():
         state_kinds = {"haze": "concentration", "viable": "unchanged"}
 
     case = {"haze": 8.0, "viable": 90.0, "V": 1.0}, [0, 2.0]
-    with pytest.warns(jb.JaxbioWarning, match="leave 'haze' in 'widgets' unchanged.*state_kinds"):
+    with pytest.warns(jb.JaxbioWarning, match=r"leave 'haze' in 'widgets' unchanged.*state_kinds"):
         jb.simulate(Odd(), *case, events=[jb.Bolus(1.0, 1.0)], dt=1.0)
     final = jb.simulate(Declared(), *case, events=[jb.Bolus(1.0, 1.0)], dt=1.0).final_state
     assert final == {"haze": 4, "viable": 90, "V": 2}

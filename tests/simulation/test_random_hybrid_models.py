@@ -41,7 +41,7 @@ class Case:
             -1 if name == "shot" else 1
         )
 
-    def model(case):  # noqa: N805
+    def model(case):
         class Random(jb.Model):
             mu: float = jb.param(case.p["mu"])
             full: float = jb.param(case.p["full"])

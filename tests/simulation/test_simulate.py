@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxbio as jb
-from jaxbio.simulation.runge_kutta import Switching
+from jaxbio.simulation.stepping.runge_kutta import Switching
 from tests.processes import FEED, TS, X0, Monod, Tank, scipy_run
 
 

@@ -77,7 +77,7 @@ def test_a_root_that_rests_at_zero_spoils_no_other_derivative():
 
 def test_a_fit_names_the_term_that_has_no_slope():
     batch = jb.Experiment([1.0, 2.0], {"B": [3.0, 6.0]}, x0={"A": 1.0, "B": 0.0}, inputs={"I": 1.0})
-    with pytest.raises(jb.JaxbioError, match="cannot begin.*a cube root in the rate of 'B'"):
+    with pytest.raises(jb.JaxbioError, match=r"cannot begin.*a cube root in the rate of 'B'"):
         jb.fit(Rooted(0.0), batch, free=["a"])
 
 
@@ -113,7 +113,7 @@ def _growing_with(root):
 def test_a_bisection_gives_right_values_and_warns_of_its_derivatives(root):
     case = _growing_with(root)
     assert jb.simulate(*case)["X"][-1] == pytest.approx(4, rel=1e-6)
-    with pytest.warns(jb.JaxbioWarning, match="derivatives miss the comparisons.*algebraic_states"):
+    with pytest.warns(jb.JaxbioWarning, match=r"derivatives miss the comparisons.*algebraic_states"):
         assert not jb.sensitivities(*case).ok
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...core import equations
-from ...core.events import schedule
+from ...core.events.schedule import schedule
 from ...data.experiment import Experiment
 from ...estimation.padded_runs import Run, padded_runs
 from ...simulation.simulate import Setup

@@ -15,12 +15,12 @@ from jaxtyping import Array, Float, Int
 from ...compilation.jit import compiled
 from ...compilation.pytrees import on_host
 from ...core import equations
-from ...core.mixing import mixed
+from ...core.events.mixing import mixed
 from ...core.model import Model
 from ...core.types import IntScalar, Scalar, Values
 from ...mismatch.flexible_kinetics import kinetics_of, with_kinetics
 from ...simulation.rollout import taped_rollout
-from ...simulation.tape import Tape
+from ...simulation.stepping.tape import Tape
 from ..programs import BatchRun, Offset, RowValues, Setting
 from .course import Course
 

@@ -7,6 +7,7 @@ from ..jax_compat import jaxprs_in_params
 from ..source_code import place_of
 from .dataflow import COMPARISONS, TURNS, Dataflow, Operation, Trend, holds
 
+ROOTS = frozenset({"pow", "sqrt", "cbrt"})
 _KINKS = frozenset({"max", "min"})
 _SATURATIONS = frozenset({"exp", "tanh", "logistic", "erf", "erfc", "atan"})
 _SHARPENING = _KINKS | _SATURATIONS | {"square", "integer_pow", "pow"}
@@ -76,7 +77,7 @@ def _hides_jumps(operation: Operation) -> bool:
 
 def _has_a_root(flow: Dataflow, operation: Operation) -> bool:
     """Whether this is a power that may have no slope at zero, of a base that changes from run to run."""
-    if operation.kind not in ("pow", "sqrt", "cbrt") or operation.shadow:
+    if operation.kind not in ROOTS or operation.shadow:
         return False
     base = flow.dependences[operation.inputs[0]]
     return bool(base.trend) or not base.foreseen

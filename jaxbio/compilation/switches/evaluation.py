@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .dataflow import COMPARISONS, Dataflow, Dependence, Operation
-from .detection import Findings, findings_in
+from .dataflow import COMPARISONS, Dataflow, Dependence, Operation, holds
+from .detection import ROOTS, Findings, findings_in
 from .powers import STEEPEST, power
 
 T = TypeVar("T")
@@ -86,7 +86,7 @@ class Branching(Generic[T]):
             return readings[-1].used.reshape(free.shape).astype(free.dtype) if switch.held else free
 
         values = self.values(arguments, special)
-        result = self._structure.unflatten([values[number] for number in self.flow.results])
+        result = jax.tree.unflatten(self._structure, [values[number] for number in self.flow.results])
         return result, Reading(*map(jnp.concatenate, zip(*readings, strict=True)))
 
     @property
@@ -103,5 +103,12 @@ def with_safe_powers(
     slope_at_zero: Array | float,
 ) -> T:
     """`function(*arguments)`, with the powers of `powers.power`."""
-    branching = Branching(function, arguments, dependences)
-    return branching(arguments, slope_at_zero)[0] if branching.findings.powers else function(*arguments)
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+
+    def traced(*arguments: PyTree) -> T:
+        results = jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    if not holds(program.jaxpr, ROOTS):
+        return traced(*arguments)
+    return Branching(traced, arguments, dependences)(arguments, slope_at_zero)[0]

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ...compilation.jit import compiled, is_transformed
 from ...core.errors import SimulationError, warn
-from ...core.events import EventsLike
+from ...core.events.schedule import EventsLike
 from ...core.initial_values import given_state
 from ...core.model import Model, check_model
 from ...core.profiles import Constant, InputsLike

@@ -12,7 +12,7 @@ from ...compilation.jit import compiled
 from ...core import equations
 from ...core.checks.user_code import one_number, user_code
 from ...core.errors import JaxbioError, check_names, kind_of, listed
-from ...core.events import Schedule
+from ...core.events.schedule import Schedule
 from ...core.initial_values import completed
 from ...core.profiles import Constant
 from ...core.types import AnyArray, BoolScalar, Scalar, ScalarLike, Values, ValuesLike

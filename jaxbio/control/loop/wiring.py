@@ -14,7 +14,7 @@ from ...core import equations
 from ...core.checks.arguments import as_dict, floats, positive
 from ...core.checks.user_code import Named, one_number, user_code
 from ...core.errors import JaxbioError, as_names, check_names, listed
-from ...core.events import EventsLike, Schedule, schedule
+from ...core.events.schedule import EventsLike, Schedule, schedule
 from ...core.initial_values import completed
 from ...core.model import Model
 from ...core.noise import Noise

@@ -15,7 +15,7 @@ from ...compilation.jit import compiled
 from ...core import parameters
 from ...core.checks.arguments import by_name, count, floats, interval, positive, sorted_times
 from ...core.errors import JaxbioError, SimulationError, check_names, listed, warn
-from ...core.events import EventsLike
+from ...core.events.schedule import EventsLike
 from ...core.initial_values import completed
 from ...core.model import Model, check_model
 from ...core.noise import NoiseModel

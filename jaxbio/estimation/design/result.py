@@ -23,7 +23,7 @@ class Design(Result):
     parameters' units and the order of `stderr`, with that of any earlier fit.
     """
 
-    x0: dict[str, float]
+    x0: dict[str, float | np.ndarray]
     inputs: dict[str, InputLike]
     ts: Float[np.ndarray, " n"]
     trajectory: Trajectory

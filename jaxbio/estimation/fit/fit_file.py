@@ -11,12 +11,12 @@ from jaxtyping import Float
 
 from ...core.checks.arguments import by_name
 from ...core.errors import JaxbioError, check_names, listed
-from ...core.events import Bolus, Event, EventsLike, Withdrawal, as_events
+from ...core.events.schedule import Bolus, Event, EventsLike, Withdrawal, as_events
+from ...core.events.triggers import When
 from ...core.initial_values import given_state
 from ...core.model import Model, check_model
 from ...core.profiles import Exponential, InputLike, Ramps, Steps
 from ...core.storage import Json, load_document, save_document
-from ...core.triggers import When
 from ...core.types import AnyArray, FilePath
 from ...data.experiment import Experiment
 from ...simulation.integrator import Integrator

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import JaxbioError
-from ...core.events import EventsLike
+from ...core.events.schedule import EventsLike
 from ...core.initial_values import completed
 from ...core.model import Model
 from ...core.profiles import InputLike

@@ -11,7 +11,7 @@ from ...compilation.jit import compiled
 from ...core import units
 from ...core.checks.arguments import sorted_times
 from ...core.errors import JaxbioError, SimulationError, check_names, unknown_name, warn
-from ...core.events import EventsLike
+from ...core.events.schedule import EventsLike
 from ...core.initial_values import completed
 from ...core.model import Model
 from ...core.profiles import InputsLike

@@ -1,1 +1,1 @@
-"""Sensitivities of a run, why one is not finite, and their check by finite differences."""
+"""The adjoint, the sensitivities of a run, why one is not finite, and their check by finite differences."""

@@ -1,6 +1,6 @@
 """Checking the derivatives of a run against finite differences."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ...compilation.jit import compiled, is_transformed
 from ...core.checks.arguments import positive
 from ...core.errors import JaxbioError, listed, warn
-from ...core.events import EventsLike
+from ...core.events.schedule import EventsLike
 from ...core.model import Model
 from ...core.profiles import InputsLike
 from ...core.progress import progress_bar
@@ -85,7 +85,7 @@ class DerivativeCheck(Result):
 
 
 @compiled
-def _moved_run(setup: Setup, values: dict[str, AnyArray]) -> Trajectory:
+def _moved_run(setup: Setup, values: Mapping[str, AnyArray]) -> Trajectory:
     return with_arguments(setup, values).run(forward_only=True)
 
 

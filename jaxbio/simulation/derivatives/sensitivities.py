@@ -16,7 +16,7 @@ from ...compilation.switches.powers import STEEPEST
 from ...compilation.tracing import Traced, trace
 from ...core.checks.user_code import one_number, user_code
 from ...core.errors import JaxbioError, as_names, check_names, unknown_name, warn
-from ...core.events import EventsLike
+from ...core.events.schedule import EventsLike
 from ...core.model import Model
 from ...core.profiles import InputsLike
 from ...core.result import Report, Result, Table

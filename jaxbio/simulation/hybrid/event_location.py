@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from ...compilation.pytrees import computed_if, frozen, select
 from ...core.shapes import flattened
 from ...core.types import BoolLike, BoolScalar, IntScalar, Scalar
-from ..time_stepping import Control, Progress, Step, Stepper, StepperState, judged, next_end, take_step
+from ..stepping.time_stepping import Control, Progress, Step, Stepper, StepperState, judged, next_end, take_step
 from ..trajectory import Status, blaming
 from ..vector_field import Field
 from .held_field import HeldField, Outlook, by_entry, can_slide

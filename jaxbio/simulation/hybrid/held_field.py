@@ -93,8 +93,8 @@ def _point(held: HeldField, clock: ScalarLike, vector: Array, levels: Array) -> 
     terms, reading = evaluate((t, t, x | z))
     rates, undefined = flattened(terms.rates), unsolved >= 0
     if branching.is_continued:
-        as_written, *point = frozen((field, t, t, x | z, held.overrides))
-        undefined |= jnp.isnan(flattened(as_written.terms(*point).rates))
+        as_written, t, x, overrides = frozen((field, t, x | z, held.overrides))
+        undefined |= jnp.isnan(flattened(as_written.terms(t, t, x, overrides).rates))
     return Point(field.length * rates + jnp.where(undefined, jnp.nan, 0.0), reading, terms.conditions, z, unsolved)
 
 

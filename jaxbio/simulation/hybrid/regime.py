@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.triggers import Trigger
+from ...core.events.triggers import Trigger
 from ...core.types import IntScalar, Scalar
 
 

@@ -153,7 +153,7 @@ def _arbitrary_change(tree: PyTree) -> PyTree:
         else None
         for number, leaf in enumerate(leaves)
     ]
-    return structure.unflatten(changes)
+    return jax.tree.unflatten(structure, changes)
 
 
 def crossing_among(

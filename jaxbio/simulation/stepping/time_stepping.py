@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..compilation.pytrees import computed_once, nan_unless, select
-from ..core.types import AnyArray, BoolLike, BoolScalar, IntLike, IntScalar, Scalar, ScalarLike
-from .integrator import Integrator, stepwise_solver
+from ...compilation.pytrees import computed_once, nan_unless, select
+from ...core.types import AnyArray, BoolLike, BoolScalar, IntLike, IntScalar, Scalar, ScalarLike
+from ..integrator import Integrator, stepwise_solver
+from ..trajectory import Status
+from ..vector_field import Field, Packed
 from .runge_kutta import RK4, Switching
 from .tape import Tape
-from .trajectory import Status
-from .vector_field import Field, Packed
 
 # The step-size controller: a safety factor, the exponent for an error of order 5, and the limits of one change.
 _SAFETY, _ERROR_EXPONENT, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 0.2, 5.0
@@ -126,11 +126,11 @@ def _largest(tree: Packed | list[Scalar]) -> Scalar:
     return first
 
 
-def is_finite(vector: Packed | list[Scalar]) -> BoolScalar:
+def is_finite(vector: PyTree) -> BoolScalar:
     return ~_largest(jax.tree.map(lambda value: ~jnp.isfinite(value), vector))
 
 
-def take_step(field: _Rates, integrator: Integrator, step: Step) -> tuple[Packed, Packed, IntScalar]:
+def take_step(field: _Rates, integrator: Integrator, step: Step) -> tuple[PyTree, PyTree, IntScalar]:
     """One step of the Diffrax solver: the new vector, its error and the new count of stiff steps."""
     term, stiffness = diffrax.ODETerm(field), step.stiffness
     if integrator.solver is not None:

@@ -14,10 +14,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from ..compilation.kernels import as_one_kernel
-from ..compilation.pytrees import computed_once, select
-from ..compilation.small_matrices import inverse, inverse_of_scalars, matvec
-from ..core.types import AnyArray, BoolLike, IntLike, IntScalar, Scalar
+from ...compilation.kernels import as_one_kernel
+from ...compilation.pytrees import computed_once, select
+from ...compilation.small_matrices import inverse, inverse_of_scalars, matvec
+from ...core.types import AnyArray, BoolLike, IntLike, IntScalar, Scalar
 
 # As in Diffrax, the state of an equation is any pytree of arrays.
 _Y: TypeAlias = PyTree[Array]

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..compilation.tracing import Traced, trace
-from . import equations, mixing
-from .checks.arguments import by_name, count, floats, positive
-from .checks.user_code import Named, one_number, user_code
-from .errors import JaxbioError, check_names, kind_of
-from .model import Model
-from .profiles import InputsLike, Profile, as_profile, check_start
-from .shapes import Shapes, ones_of
-from .types import BoolScalar, FloatsLike, Scalar, ScalarLike, SeriesLike, Values, ValuesLike
+from ...compilation.tracing import Traced, trace
+from .. import equations
+from ..checks.arguments import by_name, count, floats, positive
+from ..checks.user_code import Named, one_number, user_code
+from ..errors import JaxbioError, check_names, kind_of
+from ..model import Model
+from ..profiles import InputsLike, Profile, as_profile, check_start
+from ..shapes import Shapes, ones_of
+from ..types import BoolScalar, FloatsLike, Scalar, ScalarLike, SeriesLike, Values, ValuesLike
+from . import mixing
 
 # Functions of the time and of `y`, the states and outputs. Their arguments are left open, as those of `Model.rhs` are.
 _Volume: TypeAlias = ScalarLike | Callable[..., ScalarLike]

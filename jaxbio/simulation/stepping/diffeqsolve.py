@@ -6,10 +6,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from .integrator import with_root_finder
+from ..integrator import with_root_finder
+from ..trajectory import Status
+from ..vector_field import Field, Packed
 from .time_stepping import Control, Progress, fixed_step_count
-from .trajectory import Status
-from .vector_field import Field, Packed
 
 
 def solve(

@@ -7,16 +7,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ..compilation.pytrees import is_traced
-from .checks.arguments import as_dict, floats, positive
-from .equations import observed_shapes
-from .errors import JaxbioError
-from .initial_values import completed
+from ...compilation.pytrees import is_traced
+from ..checks.arguments import as_dict, floats, positive
+from ..equations import observed_shapes
+from ..errors import JaxbioError
+from ..initial_values import completed
+from ..model import Model
+from ..shapes import shapes_of
+from ..types import AnyArray, ScalarLike, SeriesLike, ValuesLike
 from .mixing import check_contents
-from .model import Model
-from .shapes import shapes_of
 from .triggers import Trigger, When, trigger
-from .types import AnyArray, ScalarLike, SeriesLike, ValuesLike
 
 
 class Bolus(eqx.Module):

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from . import units
-from .errors import JaxbioError, check_names, listed, warn
-from .model import Model
-from .shapes import Shapes
-from .types import BoolLike, BoolScalar, Scalar, Values
+from .. import units
+from ..errors import JaxbioError, check_names, listed, warn
+from ..model import Model
+from ..shapes import Shapes
+from ..types import BoolLike, BoolScalar, Scalar, Values
 
 
 def _volume_state(model: Model) -> str:
@@ -64,4 +64,4 @@ def mixed(
             new[name] = x[name] + (content - x[name]) * added / jnp.where(after > 0, after, 1.0)
         elif kinds.get(name) == "amount":
             new[name] = x[name] * (1 - removed / jnp.where(before > 0, before, 1.0)) + added * content
-    return new, adding | (after > 0)
+    return new, (after > 0) | adding

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..core.types import BoolLike, IntLike, IntScalar, Scalar
-from .vector_field import Packed
+from ...core.types import BoolLike, IntLike, IntScalar, Scalar
+from ..vector_field import Packed
 
 
 class Tape(NamedTuple):

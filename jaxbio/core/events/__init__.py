@@ -1,0 +1,1 @@
+"""Boluses, withdrawals and triggers."""

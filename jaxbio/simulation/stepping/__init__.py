@@ -1,0 +1,1 @@
+"""Taking steps across one segment: the methods, the step-size control, and the record of the steps."""
