@@ -23,7 +23,7 @@ from ..core.model import Model
 from ..core.profiles import Clock, Profile, piece_of
 from ..core.shapes import flattened, shapes_of, size_of
 from ..core.types import AnyArray, BoolLike, IntScalar, Scalar, ScalarLike, ValuesLike
-from .derivatives.discrete_adjoint import flow
+from .discrete_adjoint import flow
 from .hybrid.event_location import Mode, Search
 from .hybrid.held_field import by_entry
 from .hybrid.regime import Firings, HybridState, Latches, Regime

@@ -1,1 +1,1 @@
-"""The adjoint, the sensitivities of a run, why one is not finite, and their check by finite differences."""
+"""Sensitivities of a run, why one is not finite, and their check by finite differences."""

@@ -16,16 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...compilation.linear_map import linear_map
-from ...compilation.pytrees import computed_if, frozen, select
-from ...core.types import IntScalar, Scalar
-from ..hybrid.event_location import Mode, hybrid_stepper
-from ..hybrid.held_field import HeldField
-from ..hybrid.regime import HybridState
-from ..stepping.diffeqsolve import solve
-from ..stepping.time_stepping import Control, Progress, Step, Stepper, StepperState, is_finite, march, smooth_stepper
-from ..trajectory import Status
-from ..vector_field import Field, Packed
+from ..compilation.linear_map import linear_map
+from ..compilation.pytrees import computed_if, frozen, select
+from ..core.types import IntScalar, Scalar
+from .hybrid.event_location import Mode, hybrid_stepper
+from .hybrid.held_field import HeldField
+from .hybrid.regime import HybridState
+from .stepping.diffeqsolve import solve
+from .stepping.time_stepping import Control, Progress, Step, Stepper, StepperState, is_finite, march, smooth_stepper
+from .trajectory import Status
+from .vector_field import Field, Packed
 
 # Steps kept for the adjoint. A longer segment is integrated again for each further block of this size.
 _TAPE_LENGTH = 128
