@@ -52,7 +52,9 @@ def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The globals that the code loads, and every name that it may look up in a module."""
     inner = [_names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
     loaded = {step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    named = set(code.co_names).union(*(names for _, names in inner))
+    texts = {constant for constant in code.co_consts if isinstance(constant, str) and constant.isidentifier()}
+    loaded |= texts if "globals" in loaded else set()
+    named = set(code.co_names).union(texts if "getattr" in loaded else (), *(names for _, names in inner))
     return tuple(sorted(loaded.union(*(names for names, _ in inner)))), tuple(sorted(named))
 
 

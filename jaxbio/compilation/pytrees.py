@@ -43,6 +43,16 @@ def nan_unless(ok: Bool[ArrayLike, "..."], tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf * factor, tree)
 
 
+def tied_to(arguments: PyTree, ok: Bool[ArrayLike, ""]) -> jax.Array:
+    """A zero that depends on `arguments`. Unless `ok` it is NaN, and so is its derivative in each of them.
+
+    That covers the arguments which a failed computation never reached.
+    """
+    total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(arguments) if eqx.is_inexact_array(leaf))
+    total = jnp.where(jnp.isfinite(total), total, 0.0)
+    return jnp.where(ok, 0.0, jnp.nan) * (total - jax.lax.stop_gradient(total))
+
+
 def computed_once(tree: Tree, finite: Float[ArrayLike, ""]) -> Tree:
     """Keep XLA from recomputing `tree`: divide it by a one that cannot be foreseen from the number `finite`.
 

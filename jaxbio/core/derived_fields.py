@@ -1,13 +1,16 @@
-"""Keeping the fields that `__post_init__` derives in step with those that they are derived from.
+"""Keeping the fields that a constructor derives in step with those that they are derived from.
 
-Which field follows which is found once for each class, by running `__post_init__` on changed copies.
+Which field follows which is found once for each class, by running it on changed copies. The constructor is
+`__post_init__`, or an `__init__` of the user's whose arguments are all fields.
 """
 
 import contextlib
 import dataclasses
+import functools
+import inspect
 import warnings
 import weakref
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -16,6 +19,7 @@ import numpy as np
 
 from ..compilation.code_versions import Contents, contents_of
 from ..compilation.pytrees import is_traced
+from ..compilation.source_code import is_library
 from .errors import JaxbioError, listed
 
 _Fields: TypeAlias = dict[str, object]
@@ -34,8 +38,22 @@ class _Derivation(NamedTuple):
 _derivations: "weakref.WeakKeyDictionary[type, tuple[Contents, _Derivation]]" = weakref.WeakKeyDictionary()
 
 
-def _post_init(kind: type, fields: _Fields) -> _Fields:
-    """The fields after `__post_init__`. It runs on a stand-in, since a module is frozen."""
+@functools.lru_cache(maxsize=256)
+def _field_arguments(kind: type, init: Callable[..., None]) -> tuple[str, ...] | None:
+    """The arguments of a hand-written `init`, if they are all fields."""
+    path = getattr(getattr(inspect.unwrap(init), "__code__", None), "co_filename", "<string>")
+    names = tuple(inspect.signature(init).parameters)[1:]
+    fields = {field.name for field in dataclasses.fields(kind)}
+    return names if path != "<string>" and not is_library(path) and set(names) < fields else None
+
+
+def _constructor(kind: type) -> Callable[..., None] | None:
+    init = kind.__init__  # type: ignore[misc]
+    return getattr(kind, "__post_init__", None) or (None if _field_arguments(kind, init) is None else init)
+
+
+def _constructed(kind: type, fields: _Fields) -> _Fields:
+    """The fields after the constructor. It runs on a stand-in, since a module is frozen."""
 
     class Editable:
         def __getattr__(self, name: str) -> object:
@@ -47,7 +65,11 @@ def _post_init(kind: type, fields: _Fields) -> _Fields:
 
     stand_in = Editable()
     vars(stand_in).update(fields)
-    kind.__post_init__(stand_in)  # type: ignore[attr-defined]
+    if hasattr(kind, "__post_init__"):
+        kind.__post_init__(stand_in)
+    else:
+        init = kind.__init__  # type: ignore[misc]
+        init(stand_in, **{name: fields[name] for name in _field_arguments(kind, init) or ()})
     return vars(stand_in)
 
 
@@ -70,8 +92,8 @@ def _probe(module: eqx.Module) -> _Derivation:
     fields = {name: example(name, getattr(module, name)) for name in declared}
     # A default of None that is filled in once would not be filled in again.
     unset = {name: None for name, field in declared.items() if field.default is None}
-    once, followers = _post_init(kind, fields), dict[str, frozenset[str]]()
-    repeatable = not _differing(once, _post_init(kind, once))
+    once, followers = _constructed(kind, fields), dict[str, frozenset[str]]()
+    repeatable = not _differing(once, _constructed(kind, once))
     for name in [name for name in fields if name not in unset]:
         for factor in _CHANGES:
             changed = {
@@ -81,7 +103,7 @@ def _probe(module: eqx.Module) -> _Derivation:
             }
             with contextlib.suppress(Exception):
                 again, anew = (
-                    _differing(_post_init(kind, start), _post_init(kind, start | changed)) - {name}
+                    _differing(_constructed(kind, start), _constructed(kind, start | changed)) - {name}
                     for start in (fields, fields | unset)
                 )
                 followers[name], repeatable = frozenset(again | anew), repeatable and anew <= again
@@ -95,7 +117,7 @@ def _is_number(leaf: object) -> bool:
 
 def _derivation(module: eqx.Module) -> _Derivation:
     kind = type(module)
-    code = contents_of(kind.__post_init__)  # type: ignore[attr-defined]
+    code = contents_of(_constructor(kind))
     if kind not in _derivations or _derivations[kind][0] != code:
         with jax.core.eval_context(), warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
@@ -103,27 +125,28 @@ def _derivation(module: eqx.Module) -> _Derivation:
                 found = _probe(module)
             except Exception:  # it takes arguments, or refuses the example
                 found = _Derivation({}, False)
-        _derivations[kind] = contents_of(kind.__post_init__), found  # type: ignore[attr-defined]
+        _derivations[kind] = contents_of(_constructor(kind)), found
     return _derivations[kind][1]
 
 
 def derived_from(module: eqx.Module, changed: Collection[str]) -> _Fields:
     """New values of the fields that follow the `changed` ones, which `module` has already."""
-    if not hasattr(module, "__post_init__"):
+    if _constructor(type(module)) is None:
         return {}
     followers, repeatable = _derivation(module)
     if not (stale := sorted(set().union(*(followers.get(name, ()) for name in changed)) - set(changed))):
         return {}
     sources = [name for name in changed if followers.get(name)]
     refusal = JaxbioError(
-        f"{type(module).__name__}.__post_init__ derives {listed(stale)} from {listed(sources)}, and cannot do so again "
-        f"for a new value. Make it a property, written with jax.numpy: `@property def {stale[0]}(self): return ...`."
+        f"The constructor of {type(module).__name__} derives {listed(stale)} from {listed(sources)}, and cannot "
+        "do so again: it uses `if`, math or NumPy on a value that JAX traces, or changes a field in place. "
+        f"Make it a property, written with jax.numpy: `@property def {stale[0]}(self): return ...`."
     )
     static = {field.name for field in dataclasses.fields(module) if field.metadata.get("static")}
     if not repeatable or (static.intersection(stale) and is_traced(module)):
         raise refusal
     try:
-        fields = _post_init(type(module), dict(vars(module)))
+        fields = _constructed(type(module), dict(vars(module)))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         raise refusal from None
     return {name: fields[name] for name in stale}

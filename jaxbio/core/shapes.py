@@ -1,6 +1,7 @@
 """Named arrays as one flat vector, and as single entries with names such as "c[3]"."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias, TypeVar, cast
 
@@ -48,6 +49,14 @@ def split(vector: A, shapes: Iterable[tuple[str, tuple[int, ...]]]) -> dict[str,
 def entry_indices(name: str, shape: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
     """The index of each entry of an array, by the entry's name. One number keeps its name."""
     return {name + (str(list(index)) if shape else ""): index for index in np.ndindex(shape)}
+
+
+def entry_index(entry: str, shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """The index in a name such as "c[3]" or "c[0, -1]", or None unless it is one within an array of this shape."""
+    if not (found := re.fullmatch(r".*\[(\s*-?\d+\s*(?:,\s*-?\d+\s*)*)\]", entry)):
+        return None
+    index = tuple(map(int, found[1].split(",")))
+    return index if len(index) == len(shape) and all(-n <= i < n for i, n in zip(index, shape, strict=True)) else None
 
 
 def entry_names(shapes: Shapes) -> tuple[str, ...]:

@@ -4,20 +4,19 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..compilation.pytrees import nan_unless
+from ..compilation.pytrees import nan_unless, tied_to
 from ..compilation.switches.dataflow import STATE
 from ..compilation.switches.evaluation import with_safe_powers
 from ..core import equations
 from ..core.errors import warn
 from ..core.profiles import Profile, piece_of
 from ..core.shapes import Shapes, entry_names, shapes_of, split
-from ..core.types import AnyArray, BoolScalar, IntLike, IntScalar, Scalar, Values
+from ..core.types import AnyArray, IntLike, IntScalar, Scalar, Values
 from .algebraic_states import consistent
 from .hybrid.held_field import by_entry
 from .stepping.time_stepping import Progress
@@ -82,16 +81,6 @@ def recorded(
     return Record(values, unsolved, names[0], entry_names(names[1]))
 
 
-def _tied_to(arguments: PyTree, ok: BoolScalar) -> Scalar:
-    """A zero that depends on `arguments`. If the run failed it is NaN, and so is its derivative in each of them.
-
-    That covers the arguments which no step reached.
-    """
-    total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(arguments) if eqx.is_inexact_array(leaf))
-    total = jnp.where(jnp.isfinite(total), total, 0.0)
-    return jnp.where(ok, 0.0, jnp.nan) * (total - jax.lax.stop_gradient(total))
-
-
 def _warning_if_differentiated(values: dict[str, Array], message: str) -> dict[str, Array]:
     identity = jax.custom_jvp(lambda values: values)
 
@@ -133,7 +122,7 @@ def trajectory_of(
     }
     ok = progress.status == 0
     if arguments is not None:
-        tie = _tied_to(arguments, ok)
+        tie = tied_to(arguments, ok)
         values = {name: value + tie for name, value in values.items()}
     if findings.hidden_in_time:
         warn(unlocated_in_time(findings.hidden_in_time))

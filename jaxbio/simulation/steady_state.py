@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..compilation.jit import compiled, is_transformed
-from ..compilation.pytrees import frozen, is_traced, nan_unless
+from ..compilation.pytrees import frozen, is_traced, nan_unless, tied_to
 from ..compilation.small_matrices import inverse
 from ..core import equations
 from ..core.errors import JaxbioError, SimulationError, listed, unknown_name
@@ -17,7 +17,7 @@ from ..core.initial_values import completed, given_state
 from ..core.model import Model, check_model
 from ..core.profiles import Constant, InputsLike, Profile, input_profiles
 from ..core.result import Report, Result, Table
-from ..core.shapes import flattened, split
+from ..core.shapes import array_name, entry_at, entry_index, flattened, split
 from ..core.types import AnyArray, BoolLike, IntLike, ScalarLike, SeriesLike, Values, ValuesLike
 from .algebraic_states import consistent
 from .failures import flag
@@ -110,7 +110,7 @@ def settle(model: Model, x0: ValuesLike, u: ValuesLike, integrator: Integrator |
     # Each step from the root makes one more order of derivative exact. What is conserved remembers the start.
     x += start - jax.lax.stop_gradient(start)
     x = jax.lax.fori_loop(0, 3, lambda _, x: x + matrix @ rate_vector(model, x, u, like), x)
-    return nan_unless(settled, _named(model, x, u, like)), settled
+    return nan_unless(settled, _named(model, x + tied_to((model, x0, u), settled), u, like)), settled
 
 
 class SteadyState(Result):
@@ -125,9 +125,12 @@ class SteadyState(Result):
     ok: BoolLike
 
     def __getitem__(self, name: str) -> Float[AnyArray, "*runs"]:
-        if name not in self._values:
+        if name in self._values:
+            return self._values[name]
+        array = self._values.get(array_name(str(name)))
+        if array is None or (index := entry_index(name, array.shape[np.ndim(self.ok) :])) is None:
             raise unknown_name(name, self._variables.names, "variable", "this steady state")
-        return self._values[name]
+        return entry_at(array, index)
 
     @property
     def state(self) -> dict[str, Float[AnyArray, "*runs"]]:
@@ -151,7 +154,8 @@ class SteadyState(Result):
         """Whether the state is stable, or why none was reached."""
         if not np.all(self.ok):
             return (
-                "No steady state was reached: a state keeps drifting or oscillating, or the model fails on the way. "
+                "No steady state was reached: a state keeps drifting or oscillating, slides along a switch, or the "
+                "model fails on the way. "
                 'Check that inflow and outflow balance; for an unstable one, start near it with method="newton".'
             )
         return (

@@ -14,7 +14,7 @@ from ..core.equations import input_names, state_units, unit_of
 from ..core.errors import unknown_name
 from ..core.model import Model
 from ..core.result import Report, Result, Table
-from ..core.shapes import array_name, entries, entry_at, entry_indices
+from ..core.shapes import array_name, entries, entry_at, entry_index
 from ..core.types import AnyArray, IntScalar
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ _CAUSES = {
         "number; with a fixed step, make dt smaller"
     ),
     Status.BAD_TIMES: "its times are not sorted, or an input or event does not fit its start",
-    Status.EMPTIED: "a withdrawal takes out all of the broth or more. Check its volume and unit",
+    Status.EMPTIED: "a withdrawal takes out all of the broth or more, or a volume is negative. Check its volume and unit",
     Status.CHATTERS: (
         "it chatters, switching back and forth without end at {switch}. A run can slide along one threshold, but not "
         "along two at once. Smooth the switch with jax.nn.sigmoid or a Monod term, or give it a dead band with a "
@@ -161,9 +161,8 @@ class Trajectory(Result):
         return name in self._values or self._index_of(name) is not None
 
     def _index_of(self, entry: str) -> tuple[int, ...] | None:
-        if (name := array_name(str(entry))) not in self._values:
-            return None
-        return entry_indices(name, self._values[name].shape[self.ts.ndim :]).get(entry)
+        name = array_name(str(entry))
+        return entry_index(entry, self._values[name].shape[self.ts.ndim :]) if name in self._values else None
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -85,3 +85,15 @@ def test_what_cannot_be_derived_again_is_refused_only_when_it_would_go_stale(kin
     with pytest.raises(jb.JaxbioError, match=r"derives 'k' from 'half_life'.*@property"):
         sweep("half_life")
     np.testing.assert_allclose(sweep("other").values, kind().k)
+
+
+def test_a_field_that_a_hand_written_init_derives():
+    class Doubling(jb.Model):
+        time: float
+        mu: float
+        states = {"X": "g/L"}
+
+        def __init__(self, time):
+            self.time, self.mu = time, np.log(2) / time
+
+    assert Doubling(2.0).replace(time=0.5).mu == 2 * np.log(2)

@@ -37,7 +37,7 @@ X0, FEED = {"c": np.zeros(N)}, {"c_in": 1.0}
 def test_a_run_its_tables_and_its_figure():
     run = jb.simulate(Tanks(), X0, TS, FEED)
     np.testing.assert_allclose(run["c"], exact(0.2), atol=1e-7)
-    np.testing.assert_array_equal(run["c[11]"], run["outlet"])
+    np.testing.assert_array_equal(run["c[-1]"], run["outlet"])
     np.testing.assert_array_equal(run.final_state["c"], run["c"][-1])
     np.testing.assert_array_equal(run.to_frame()["c[3]"], run["c"][:, 3])
     assert "c (mean of 12)" in str(run)

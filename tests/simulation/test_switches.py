@@ -163,6 +163,29 @@ def test_a_branch_that_has_no_value_beyond_its_switch(mode):
     assert found["wet"]["k"][-1] == pytest.approx(-1, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("rate", "sign"),
+    [
+        (lambda t, P, most, n: jnp.where(most > P, (1 - P / most) ** n, 0.0), 1),
+        (lambda t, P, most, n: jnp.maximum(1 - P / most, 0.0) ** n, 1),
+        (lambda t, P, most, n: jnp.where(t > most, (t - most) ** n, 0.0), -1),
+    ],
+    ids=["where", "maximum", "after a lag"],
+)
+def test_the_derivative_through_a_root_whose_slope_is_infinite_at_the_switch(rate, sign):
+    class Levenspiel(jb.Model):
+        most: float = jb.param(1.3)
+        n: float = 0.5
+        states = {"P": "g/L", "X": "g/L"}
+
+        def rhs(self, t, x, u):
+            return {"P": 1.0, "X": rate(t, x.P, self.most, self.n)}
+
+    for n in 0.3, 0.5, 0.8, 1.5:
+        found = jb.sensitivities(Levenspiel(n=n), {"P": 0.0, "X": 0.0}, [0, 2.3], integrator=jb.Integrator(rtol=1e-9))
+        assert found["X"]["most"][-1] == pytest.approx(1 / (1 + n) if sign > 0 else -1, rel=2e-3 if n < 0.5 else 1e-4)
+
+
 def test_a_guard_at_zero_costs_no_accuracy_on_stiff_kinetics():
     def rates(X, S, guard):
         r = 0.5 * guard(S) / (1e-4 + guard(S)) * X
@@ -211,6 +234,9 @@ PULSES = {
     "gaussian": (lambda t: jnp.sum(jnp.exp(-0.5 * ((t - ON) / 0.1) ** 2)), np.sqrt(2 * np.pi)),
     "sigmoids": (lambda t: jax.nn.sigmoid(200 * (t - 100)) - jax.nn.sigmoid(200 * (t - 100.2)), 0.2),
     "rise and decay": (lambda t: jnp.where(t > 100, (t - 100) * jnp.exp(-jnp.maximum(t - 100, 0) / 0.02), 0.0), 4e-4),
+    "two decays": (lambda t: (lambda s: jnp.exp(-s / 0.02) - jnp.exp(-2 * s / 0.02))(jnp.clip(t - 100, 0)), 0.01),
+    "sech": (lambda t: 1 - jnp.tanh((t - 100) / 0.005) ** 2, 0.01),
+    "cosh": (lambda t: 1 / jnp.cosh((t - 100) / 0.5) ** 2, 1.0),
     "in jit and cond": (jax.jit(lambda t: jax.lax.cond(t > 50, lambda: 1.0 * (t % 24 < 0.2), lambda: 0.0)), 1.4),
 }
 

@@ -128,6 +128,19 @@ def test_events_happen_to_the_plant_of_a_closed_loop():
     np.testing.assert_allclose(np.concatenate(loop.event_times), np.concatenate(run.event_times))
 
 
+def test_a_state_that_creeps_back_across_the_threshold():
+    class Chemostat(jb.Model):
+        states, inputs = {"X": "g/L"}, {"D": "1/h"}
+
+        def rhs(self, t, x, u):
+            return {"X": (0.3 - u.D) * x.X}
+
+    for excess in np.geomspace(1e-12, 1e-2, 60):
+        start = jb.When(lambda t, y: y.X > 4, inputs={"D": 0.3 + excess})
+        run = jb.simulate(Chemostat(), {"X": 1.0}, [0, 10.0], {"D": 0.0}, events=start)
+        assert run["X"][-1] == pytest.approx(4 * np.exp(-excess * (10 - np.log(4) / 0.3)), rel=1e-6)
+
+
 def test_a_withdrawal_of_too_much_fails():
     with pytest.raises(jb.SimulationError, match="t = 2 h: a withdrawal takes out all"):
         jb.simulate(Vessel(), X0, TS, OFF, events=[jb.When(lambda t, y: y.S < 1, withdraw=2.0)])
@@ -138,6 +151,7 @@ def test_a_withdrawal_of_too_much_fails():
     [
         (lambda: jb.When(3.0), "condition of a When is a function"),
         (lambda: jb.When(lambda t, y: y.S - 1), "must be a comparison"),
+        (lambda: jb.When(lambda t, y: t == 2), "has == or !="),
         (lambda: jb.When(lambda y: y.S < 1), "lambda t, y"),
         (lambda: jb.When(lambda t, y: y.S < 1 and y.V > 1), "Python `if`"),
         (lambda: jb.When(lambda t, y: y.s < 1), "Did you mean 'S'"),

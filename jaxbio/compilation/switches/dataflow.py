@@ -17,7 +17,7 @@ from .rewriting import rewritten
 T = TypeVar("T")
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
-TURNS = frozenset({"abs", "square", "sin", "cos"})
+TURNS = frozenset({"abs", "square", "sin", "cos", "cosh"})
 _JUMPS = COMPARISONS | {"floor", "ceil", "round", "sign", "rem", "lt_to", "le_to"}
 _BENDS = TURNS | {"max", "min", "exp", "tanh", "logistic", "erf", "pow", "sqrt"}
 _LINEAR = frozenset(
@@ -44,12 +44,14 @@ class Dependence(NamedTuple):
 
     `ramps` names the monotone functions of time that have gone into the value: two of them can make a pulse.
     `depth` counts the comparisons of states that had to be made, one after another, to compute it.
+    A `shifted` value is a sum or a difference, and so can pass through zero at a finite rate.
     """
 
     trend: Trend = Trend.CONSTANT
     foreseen: bool = True
     ramps: frozenset[int] = frozenset()
     depth: int = 0
+    shifted: bool = False
 
 
 TIME = Dependence(Trend.LINE, True, frozenset({-1}))
@@ -149,8 +151,10 @@ class Dataflow:
 
     def joint(self, values: Sequence[int]) -> Dependence:
         """The dependence of a sum of `values`."""
-        trends, foreseen, ramps, depths = zip(Dependence(), *(self.dependences[value] for value in values), strict=True)
-        return Dependence(max(trends), all(foreseen), frozenset().union(*ramps), max(depths))
+        trends, foreseen, ramps, depths, shifted = zip(
+            Dependence(), *(self.dependences[v] for v in values), strict=True
+        )
+        return Dependence(max(trends), all(foreseen), frozenset().union(*ramps), max(depths), any(shifted))
 
     def _new(self, dependence: Dependence) -> int:
         self.dependences.append(dependence)
@@ -207,6 +211,7 @@ class Dataflow:
             return self.dependences[operation.inputs[name == "unless_unused"]]
         if moving and (kind in COMPARISONS or kind == "floor"):
             return Dependence(foreseen=False, depth=joint.depth + (joint.trend == Trend.STATE))
+        joint = joint._replace(shifted=bool(moving) and (joint.shifted or kind in ("add", "sub")))
         if joint.trend in (Trend.CONSTANT, Trend.STATE):
             return joint
         scaled = len(moving) == 1 and (
@@ -216,5 +221,4 @@ class Dataflow:
             return joint._replace(trend=Trend.CURVE) if len(joint.ramps) > 1 else joint
         if len(moving) > 1 or kind in TURNS or joint.trend == Trend.CURVE:
             return joint._replace(trend=Trend.CURVE)
-        ramps = frozenset({len(self.operations)}) if joint.trend == Trend.LINE else joint.ramps
-        return joint._replace(trend=Trend.MONOTONE, ramps=ramps)
+        return joint._replace(trend=Trend.MONOTONE, ramps=frozenset({len(self.operations)}))

@@ -23,7 +23,7 @@ class _Use(enum.Flag):
     DERIVATIVE = enum.auto()  # it reaches a result, and not only through `stop_gradient`
     SWITCH = enum.auto()
     SHARPENED = enum.auto()  # by a function that can make a narrow pulse of a wave
-    MIXED = enum.auto()  # with another monotone function of time
+    MIXED = enum.auto()  # with another monotone function of time, or folded back on itself
     SEARCH = enum.auto()
 
 
@@ -46,6 +46,7 @@ class Findings(NamedTuple):
     """`foreseen` numbers the comparisons of lines in time, whose crossings are known before the run.
 
     `hidden_in_time` and `hidden_in_states` are the places of jumps that cannot be located.
+    A function is `steep` if it has a root that a switch or a kink guards, where the slope may be infinite.
     """
 
     switches: tuple[Switch, ...]
@@ -53,6 +54,7 @@ class Findings(NamedTuple):
     powers: tuple[int, ...]
     hidden_in_time: tuple[str, ...]
     hidden_in_states: tuple[str, ...]
+    steep: bool = False
 
 
 def _marks_a_pulse(flow: Dataflow, operation: Operation, use: _Use) -> bool:
@@ -83,12 +85,27 @@ def _has_a_root(flow: Dataflow, operation: Operation) -> bool:
     return bool(base.trend) or not base.foreseen
 
 
+def _is_guarded(flow: Dataflow, index: int) -> bool:
+    """Whether the base of this root is a difference that has passed a kink, or that a comparison may keep from zero."""
+    base = flow.operations[index].inputs[0]
+    if not flow.dependences[base].shifted:
+        return False
+    sources = {base}
+    for operation in reversed(flow.operations[:index]):
+        if sources.intersection(operation.outputs):
+            if operation.kind in _KINKS | {"abs"} and flow.joint(operation.inputs).shifted:
+                return True
+            sources.update(flow.moving(operation.inputs))
+    return any(step.kind in COMPARISONS and flow.moving(step.inputs) for step in flow.operations)
+
+
 def findings_in(flow: Dataflow) -> Findings:
     """Go back from the results, and judge each operation by what becomes of its value."""
     uses = [_Use.NONE] * len(flow.dependences)
     for value in flow.results:
         uses[value] = _Use.RESULT | _Use.DERIVATIVE
     switches, foreseen, powers = list[Switch](), list[int](), list[int]()
+    steep = False
     hidden: dict[bool, set[str]] = {False: set(), True: set()}
     for index, operation in reversed(list(enumerate(flow.operations))):
         use, kind, joint = _Use.NONE, operation.kind, flow.joint(operation.inputs)
@@ -99,10 +116,14 @@ def findings_in(flow: Dataflow) -> Findings:
         on_state, jumps = joint.trend == Trend.STATE, bool(joint.trend) and (kind in COMPARISONS or kind == "floor")
         if jumps and joint.depth >= _DEEPEST:
             use |= _Use.SEARCH
-        if len(joint.ramps) > 1:
+        if len(joint.ramps) > 1 or (kind in TURNS and joint.trend == Trend.MONOTONE):
             use |= _Use.MIXED
         if _has_a_root(flow, operation):
             powers.append(index)
+            if _is_guarded(flow, index):
+                steep, use = True, use | _Use.SWITCH
+                if flow.dependences[operation.inputs[0]].trend == Trend.LINE:  # its guard is among the run's stops
+                    switches.append(Switch(index, operation.size, False, False, False, place_of(operation.call)))
         if (jumps and on_state and _Use.SEARCH in use) or (joint.trend and _hides_jumps(operation)):
             if _Use.DERIVATIVE in use or not on_state:
                 hidden[on_state].add(place_of(operation.call))
@@ -119,5 +140,5 @@ def findings_in(flow: Dataflow) -> Findings:
             use &= ~_Use.DERIVATIVE
         for value in (*operation.inputs, *operation.shadows):
             uses[value] |= use if flow.dependences[value].trend else use & (_Use.RESULT | _Use.DERIVATIVE | _Use.SEARCH)
-    places = (tuple(sorted(hidden[on_state])) for on_state in (False, True))
-    return Findings(tuple(switches[::-1]), tuple(foreseen[::-1]), tuple(powers), *places)
+    in_time, in_states = (tuple(sorted(hidden[on_state])) for on_state in (False, True))
+    return Findings(tuple(switches[::-1]), tuple(foreseen[::-1]), tuple(powers), in_time, in_states, steep)

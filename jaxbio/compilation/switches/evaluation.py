@@ -37,6 +37,7 @@ def signal_of(operation: Operation, arguments: Sequence[Array]) -> Float[Array, 
         return jnp.ravel(second - first if kind in ("lt", "le") else first - second)
     if kind in ("sin", "cos"):
         return jnp.ravel(first) / (np.pi / 2)
+    first = jnp.broadcast_arrays(*arguments)[0]
     return jnp.ravel(first - _EXP_IN_VIEW if kind == "exp" else first)
 
 
@@ -70,14 +71,15 @@ class Branching(Generic[T]):
 
         def special(index: int, inputs: list[Array]) -> Array | None:
             operation = self.flow.operations[index]
+            result = None
             if index in self.findings.powers:
                 moves = self.flow.moving(operation.inputs[:1])
-                return power(operation, inputs, slope_at_zero if moves else STEEPEST, continued)
+                result = power(operation, inputs, slope_at_zero if moves else STEEPEST, continued)
             if continued and operation.kind == "log" and self.flow.moving(operation.inputs):
                 return jnp.log(jnp.where(inputs[0] < 0, jnp.finfo(inputs[0].dtype).tiny, inputs[0]))
             if levels is None or (switch := switches.get(index)) is None:
-                return None
-            signal, (free,) = signal_of(operation, inputs), operation(*inputs)
+                return result
+            signal, free = signal_of(operation, inputs), operation(*inputs)[0] if result is None else result
             called_for = jnp.floor(signal) if switch.stepped else jnp.ravel(free) if switch.held else signal > 0
             called_for = jax.lax.stop_gradient(called_for.astype(signal.dtype))
             first = sum(len(reading.signals) for reading in readings)

@@ -136,4 +136,9 @@ def trigger(model: Model, when: When, observed: Shapes, position: int) -> Trigge
             return trace(named, np.ones(()), ones_of(observed))
 
     condition = traced(lambda t, y: _truth(when.condition(t, y)))
+    if any(
+        step.primitive.name in ("eq", "ne") and step.invars[0].aval.dtype.kind == "f"
+        for step in condition.program.jaxpr.eqns
+    ):  # type: ignore[attr-defined]
+        raise JaxbioError("The condition of a When has == or !=, which a run would step over. Compare with >= or <=.")
     return Trigger(condition, traced(lambda t, y: _effect(model, when, t, y)), when.inputs, when.times, position)

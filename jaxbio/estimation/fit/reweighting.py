@@ -52,7 +52,7 @@ def prior_table(
         if (sd <= 0).any():
             raise JaxbioError(f"{what} needs a positive standard deviation. To fix it, leave it out of free.")
         columns.append(np.stack([mean, sd]))
-    return np.hstack(columns)
+    return np.hstack([np.zeros((2, 0)), *columns])
 
 
 class Weighting(NamedTuple):

@@ -27,6 +27,9 @@ from .transitions import Crossing, crossing_among, transition
 _SLACK, _SLACK_ROUNDINGS = 1e-12, 32
 # Round-off in a signal can hide a crossing. So after these tries, each that does not close in widens the slack.
 _FREE_MISSES, _WIDENING = 3, 4.0
+# Errors are controlled in the states alone, and beside the zero of a root their derivatives change much faster. So a
+# switch there is approached by steps of this part of the distance, and left by steps that begin tiny.
+_STEEP_APPROACH = 0.5
 # Transitions come in a burst while they are less than this part of the longest step apart. A burst may be as long as
 # this, and two more for each switch.
 _BURST_GAP, _LONGEST_BURST = 1e-6, 40
@@ -104,34 +107,46 @@ def _leaving(regime: Regime, outlook: Outlook) -> tuple[Regime, BoolScalar]:
     return select(leaves, regime.at(jnp.where(outlook.share == 1, regime.behind, regime.levels)), regime), leaves
 
 
-def _towards(distance: Scalar, slack: Scalar) -> Scalar:
-    """The step for a switch at this distance: to just before it or, from there, across it."""
-    return distance + jnp.where(distance > slack, -slack, slack) / 2
+def _towards(distance: Scalar, slack: Scalar, steep: bool) -> Scalar:
+    """The step for a switch at this distance: to just before it, or a part of the way if `steep`, or else across it."""
+    return jnp.where(
+        distance > slack, _STEEP_APPROACH * distance if steep else distance - slack / 2, distance + slack / 2
+    )
 
 
 def _after_a_step(
-    search: Search, step: Step, accurate: BoolScalar, end: Margins, slack: Scalar, stiff: BoolLike
+    search: Search, step: Step, accurate: BoolScalar, end: Margins, slack: Scalar, stiff: BoolLike, steep: bool
 ) -> tuple[Search, Array]:
     """The search after a step whose error is small if it is `accurate`, and whether the step stands."""
     length, crossed = step.end - step.start, jnp.any(end.crossed)
     fraction, dips = first_crossing(search.margins, end, length, search.cleared)
-    stands = accurate & jnp.where(crossed, length <= 2 * slack, (1 - fraction) * length <= slack)
+    slopes = jnp.where(jnp.isnan(end.slopes), (end.sizes - search.margins.sizes) / length, end.slopes)
+    ahead = jnp.where(slopes < 0, -end.sizes / slopes, jnp.inf)
+    if steep:
+        # A margin that only decays towards zero is always as far from it.
+        before = jnp.where(search.margins.slopes < 0, -search.margins.sizes / search.margins.slopes, jnp.inf)
+        near = jnp.min(jnp.where(ahead < before - length / 2, ahead, jnp.inf), initial=jnp.inf)
+        clear = (near > length * (1 - _STEEP_APPROACH) / 2) | (length <= 2 * slack)
+        fraction = jnp.where(clear | (fraction < 1), fraction, 1 + jnp.maximum(near, 0.0) / length)
+    stands = accurate & jnp.where(crossed, length <= 2 * slack, jnp.abs(1 - fraction) * length <= slack)
+    stands &= crossed | clear if steep else True
     too_far, short = accurate & ~stands, stands & ~crossed & (step.end < search.beyond) & jnp.isfinite(search.beyond)
     beyond = jnp.where(too_far & crossed, step.end, jnp.where(stands & ~short, jnp.inf, search.beyond))
-    slopes = jnp.where(jnp.isnan(end.slopes), (end.sizes - search.margins.sizes) / length, end.slopes)
-    by_newton = jnp.min(jnp.where(slopes < 0, -end.sizes / slopes, jnp.inf), initial=jnp.inf)
+    distance = jnp.where(too_far, fraction * length, jnp.min(ahead, initial=jnp.inf))
+    aim = _towards(distance, slack, steep)
     aim = jnp.where(
-        short, jnp.minimum(_towards(by_newton, slack), beyond - step.end), jnp.where(stands, jnp.inf, search.aim)
+        too_far, aim, jnp.where(short, jnp.minimum(aim, beyond - step.end), jnp.where(stands, jnp.inf, search.aim))
     )
     closing = beyond - jnp.where(stands, step.end, step.start) < (search.beyond - step.start) / 2
-    misses = jnp.where(too_far | short, search.misses + ~closing, jnp.where(stands & ~crossed, 0, search.misses))
+    closing |= steep & jnp.where(stands, jnp.any(end.sizes < search.margins.sizes / 2), jnp.isinf(search.aim))
+    free = stands & ~crossed & jnp.isinf(search.aim)
     return search._replace(
         fresh=stands & crossed,
         beyond=beyond,
-        aim=jnp.where(too_far, _towards(fraction * length, slack), aim),
-        misses=misses,
+        aim=aim,
+        misses=jnp.where(free, 0, search.misses + (accurate & ~closing & ~(stands & crossed))),
         # The slopes at the ends of a stiff step are noisy, and would show the same false dip in every step.
-        cleared=jnp.where(stands & jnp.isinf(search.aim), False, search.cleared | (too_far & dips & stiff)),
+        cleared=jnp.where(free, False, search.cleared | (too_far & dips & stiff)),
     ), stands
 
 
@@ -155,6 +170,8 @@ def _transition(
     progress = progress.failing(chatters, blaming(Status.CHATTERS, jnp.maximum(crossing.switch, 0)), t)
     misses = jnp.where(jnp.any(crossing.waiting), search.misses, 0)
     search = search._replace(fresh=jnp.asarray(True), burst=burst, misses=misses)
+    if field.findings.steep:
+        progress = progress._replace(step_size=slack * fixed.length)
     return after, progress._replace(mode=Mode(new, search)), crossing
 
 
@@ -176,7 +193,9 @@ def _attempt(field: Field, control: Control, state: StepperState) -> tuple[Stepp
     margins, unsolved = Margins.of(frozen(held), outlook), jnp.max(outlook.sides.unsolved)
     accurate, stepped = judged(fixed, control, state, step, taken, moves, end < wanted)
     stiff = (progress.stiffness < 0) | isinstance(control.integrator.solver, diffrax.AbstractImplicitSolver)
-    searched, stands = _after_a_step(search, step, accurate, margins, _slack(fixed, control, search), stiff)
+    searched, stands = _after_a_step(
+        search, step, accurate, margins, _slack(fixed, control, search), stiff, field.findings.steep
+    )
     off_surface, leaves = _leaving(regime, outlook)
     guess = flattened(outlook.sides.algebraic[name][0] for name, _ in field.algebraic)
     seen = looks | stands
