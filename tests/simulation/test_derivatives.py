@@ -118,3 +118,17 @@ def test_a_named_solver_is_differentiable_in_both_modes(mode):
 
 def test_the_gradient_of_a_failed_run_is_nan():
     assert np.isnan(jax.grad(lambda V: jb.simulate(Monod(), {**X0, "V": V}, TS, FEED)["X"][-1])(0.0))
+
+
+@pytest.mark.parametrize("mode", ["forward", "adjoint"])
+def test_a_stiff_state_at_rest_forgets_its_start(mode):
+    class Aerated(jb.Model):
+        saturation: float = jb.param(1.0)
+        states = {"O2": "g/L", "V": "L"}
+
+        def rhs(self, t, x, u):
+            return {"O2": 125 * (self.saturation - x.O2), "V": x.V}
+
+    for level in 1.0, 0.0:
+        found = jb.sensitivities(Aerated(level), {"O2": level, "V": 1.0}, [0, 1.0], wrt=["O2", "saturation"], mode=mode)
+        assert (found["O2"]["O2"][-1], found["O2"]["saturation"][-1]) == pytest.approx((0, 1), abs=1e-8)

@@ -3,6 +3,7 @@
 They are small to compile, and written so that a batch of runs vectorises.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, TypeAlias, cast
 
@@ -17,7 +18,7 @@ from jaxtyping import Array, Float, PyTree
 from ...compilation.kernels import as_one_kernel
 from ...compilation.pytrees import computed_once, select
 from ...compilation.small_matrices import inverse, inverse_of_scalars, matvec
-from ...core.types import AnyArray, BoolLike, IntLike, IntScalar, Scalar
+from ...core.types import AnyArray, BoolLike, BoolScalar, IntLike, IntScalar, Scalar
 
 # As in Diffrax, the state of an equation is any pytree of arrays.
 _Y: TypeAlias = PyTree[Array]
@@ -71,6 +72,9 @@ _MOST_KEPT_APART = 8
 # A step counts as stiff when its size times the fastest rate exceeds this; Tsit5 is stable up to about 3.5.
 _STIFF_STEP = 2.0
 _STEPS_TO_SWITCH = 6
+# A value at rest shows no error, however unstable the step is for its derivatives. So the last stage, which serves only
+# the estimates, moves it by this part of itself, or from zero by the second number.
+_PROBE, _PROBE_AT_ZERO = 1e-12, 1e-30
 
 
 def _combine(weights: Iterable[float], slopes: Sequence[_Y]) -> _Y:
@@ -87,6 +91,11 @@ def _with_row(rows: Float[Array, "stages n"], index: IntLike, row: Float[Array, 
     return jnp.where((jnp.arange(len(rows)) == index)[:, None], row[None, :], rows)
 
 
+def _probe(start: Array, end: Array) -> Array:
+    size = jnp.maximum(max(_PROBE, 100 * float(jnp.finfo(start.dtype).eps)) * jnp.abs(start), _PROBE_AT_ZERO)
+    return jax.lax.stop_gradient(jnp.where(end == start, size, 0.0))
+
+
 def _explicit_slopes(
     rate: _Rate,
     a: Float[np.ndarray, "stages stages"],
@@ -94,30 +103,37 @@ def _explicit_slopes(
     t: _Time,
     h: _Time,
     y: _Y,
+    probing: bool = False,
 ) -> list[_Y]:
-    """The slope at each stage of the explicit method with the Butcher tableau (`a`, `c`)."""
+    """The slope at each stage of the explicit method with the Butcher tableau (`a`, `c`). The last may be `probing`."""
     if isinstance(y, jax.Array) and y.ndim == 1:
         # One flat array: a loop keeps a single copy of the model in the program.
         def stage(i: int, slopes: jax.Array) -> jax.Array:
-            step = jnp.sum(jnp.asarray(a)[i][:, None] * slopes, axis=0)
-            return _with_row(slopes, i, rate(t + jnp.asarray(c)[i] * h, y + h * step))
+            point = y + h * jnp.sum(jnp.asarray(a)[i][:, None] * slopes, axis=0)
+            if probing:
+                point += jnp.where(i == len(c) - 1, _probe(y, point), 0.0)
+            return _with_row(slopes, i, rate(t + jnp.asarray(c)[i] * h, point))
 
         # A kernel of its own, for when the stiff branch keeps the whole run from being one.
         return list(as_one_kernel(lambda: jax.lax.fori_loop(0, len(c), stage, jnp.zeros((len(c), len(y)), y.dtype))))
     slopes: list[_Y] = []
     for weights, node in zip(a, c, strict=True):
-        slope = rate(t + node * h, _moved(y, h, _combine(weights, slopes)) if slopes else y)
+        point = _moved(y, h, _combine(weights, slopes)) if slopes else y
+        if probing and len(slopes) == len(c) - 1:
+            point = jax.tree.map(lambda start, end: end + _probe(start, end), y, point)
+        slope = rate(t + node * h, point)
         # Each stage would repeat those before it, which costs more than a division only if there are many.
         slopes.append(computed_once(slope, h) if len(c) > 4 else slope)
     return slopes
 
 
-def _tsit5(rate: _Rate, t: _Time, h: Scalar, y: _Y) -> tuple[_Y, _Y, Scalar]:
+def _tsit5(rate: _Rate, t: _Time, h: Scalar, y: _Y) -> tuple[_Y, _Y, Scalar, BoolScalar]:
     """One step of Tsit5 (Tsitouras, 2011).
 
     It returns the new state, its error, and `h` times the fastest rate, seen in the two stages at the end of the step.
+    The last result says whether the step is too long for a value at rest.
     """
-    slopes = _explicit_slopes(rate, _TSIT5_A, _TSIT5_C, t, h, y)
+    slopes = _explicit_slopes(rate, _TSIT5_A, _TSIT5_C, t, h, y, probing=True)
     y1 = computed_once(_moved(y, h, _combine(_TSIT5_A[-1], slopes)), h)
     error = jax.tree.map(lambda slope: h * slope, _combine(_TSIT5.b_error, slopes))
     scales = jax.tree.map(lambda a, b: 1 / (jnp.abs(a) + jnp.abs(b) + 1e-12), y, y1)
@@ -126,9 +142,13 @@ def _tsit5(rate: _Rate, t: _Time, h: Scalar, y: _Y) -> tuple[_Y, _Y, Scalar]:
         relative = jax.tree.map(lambda d, scale: jnp.sum((d * scale) ** 2), change, scales)
         return jax.lax.stop_gradient(cast(Scalar, sum(jax.tree.leaves(relative))))
 
-    apart = size(_combine(_TSIT5_A[-1] - _TSIT5_A[-2], slopes))
-    stiffness = jnp.sqrt(size(_combine([-1.0, 1.0], slopes[-2:])) / (apart + jnp.finfo(apart.dtype).tiny))
-    return y1, error, stiffness
+    change, probes = _combine([-1.0, 1.0], slopes[-2:]), jax.tree.map(_probe, y, y1)
+    apart = h**2 * size(_combine(_TSIT5_A[-1] - _TSIT5_A[-2], slopes)) + size(probes)
+    stiffness = jax.lax.stop_gradient(h * jnp.sqrt(size(change) / (apart + jnp.finfo(apart.dtype).tiny)))
+    unstable = jax.tree.map(
+        lambda d, probe: jnp.any((probe > 0) & (h * jnp.abs(d) > _STIFF_STEP * probe)), change, probes
+    )
+    return y1, error, stiffness, functools.reduce(jnp.logical_or, jax.tree.leaves(unstable))
 
 
 def _finite(slope: jax.Array) -> jax.Array:
@@ -140,7 +160,7 @@ def _rodas_weights(stage: IntLike) -> list[jax.Array]:
 
 
 def _rodas5p(rate: _Rate, t: _Time, h: Scalar, y: _Y) -> tuple[_Y, _Y, Scalar]:
-    """One step of Rodas5P, which is linearly implicit, with the same three results as `_tsit5`.
+    """One step of Rodas5P, which is linearly implicit, with the first three results of `_tsit5`.
 
     It does not pivot: a poor pivot shows as a large error, and a shorter step is diagonally dominant.
     """
@@ -257,7 +277,8 @@ class Switching(_OdeSolver, diffrax.AbstractAdaptiveSolver):
 
         # In a batch both methods may run. The one not chosen takes an empty step, which cannot overflow.
         implicit, h = (solver_state < 0) & (t1 > t0), t1 - t0
-        explicit_result = _tsit5(rate, t0, jnp.where(implicit, 0.0, h), y0)
+        *explicit, stiff_at_rest = _tsit5(rate, t0, jnp.where(implicit, 0.0, h), y0)
+        implicit, explicit_result = implicit | stiff_at_rest, tuple(explicit)
         y1, error, stiffness = jax.lax.cond(
             eqxi.unvmap_any(implicit),
             lambda: select(implicit, _rodas5p(rate, t0, jnp.where(implicit, h, 0.0), y0), explicit_result),
