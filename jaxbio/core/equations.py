@@ -53,8 +53,8 @@ def check_plain(model: Model, x: object) -> None:
     if arrays or model.algebraic_states:
         found = f"{listed(arrays)} is an array" if arrays else f"{listed(model.algebraic_states)} is algebraic"
         raise JaxbioError(
-            f"Plans, controllers, observers and campaigns need each state to be one number with a rate, but {found}. "
-            "Such a model can be simulated, fitted and be the plant of a closed loop."
+            f"Campaigns, AdaptiveMPC and TrackingController need each state to be one number with a rate, but {found}. "
+            "Such a model can be simulated, fitted, planned with, observed, and controlled by jb.NMPC or jb.PI."
         )
 
 
@@ -183,13 +183,16 @@ def turnover(model: Model, t: ScalarLike, x: ValuesLike, u: ValuesLike) -> Float
 
     A term shows in how the rate responds to a relative change of a state or an input. The model's error is likely a
     fraction of this. The state's own size is no guide: a limiting substrate is scarce, yet much of it passes through.
+    Each entry of an array counts as a state, and algebraic states keep their values.
     """
+    varied = {name: value for name, value in {**x, **u}.items() if name not in model.algebraic_states}
+    shapes = shapes_of(varied)
 
     def scaled_rates(factors: Float[Array, " states+inputs"]) -> tuple[Float[Array, " states"], ...]:
-        scaled = {name: value * factor for (name, value), factor in zip({**x, **u}.items(), factors, strict=True)}
-        return (jnp.stack(list(rates(model, t, scaled, scaled).values())),) * 2
+        scaled = {**x, **{name: varied[name] * factor for name, factor in split(factors, shapes).items()}}
+        return (flattened(rates(model, t, scaled, scaled).values()),) * 2
 
-    responses, net = jax.jacfwd(scaled_rates, has_aux=True)(jnp.ones(len(x) + len(u)))
+    responses, net = jax.jacfwd(scaled_rates, has_aux=True)(jnp.ones(size_of(shapes)))
     return jnp.maximum(jnp.nanmax(jnp.abs(responses), axis=1, initial=0.0), jnp.abs(net))
 
 

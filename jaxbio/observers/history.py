@@ -1,16 +1,23 @@
 """The recent past that an observer keeps, in time order, so that a late sample can be put where it belongs."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.types import BoolScalar, Scalar, ScalarLike, Values
+from ..core.shapes import Shapes
+from ..core.types import BoolScalar, Scalar, Values
 
 # A time that was computed in another way than t may be beyond it by this fraction.
 _ROUND_OFF = 1e-12
+
+
+class Layout(eqx.Module):
+    """Names and shapes that travel with a state. They are no arrays, so a saved state does not hold them."""
+
+    shapes: Shapes = eqx.field(static=True)
 
 
 class History(NamedTuple):
@@ -18,34 +25,27 @@ class History(NamedTuple):
 
     `inputs` were held over the interval that ends at the row, which is part of a step of `step_lengths`. `means` and
     `covariances` are the filtered estimate, from the readings up to the row; `smoothed` is that from all of them.
+    `algebraic` are the algebraic states as they were predicted, from which they are solved for again.
     """
 
     ts: Float[Array, "*rows"]
     step_lengths: Float[Array, "*rows"]
     inputs: dict[str, Float[Array, "*rows"]]
-    readings: dict[str, Float[Array, "*rows"]]
+    readings: dict[str, Float[Array, "..."]]
     means: Float[Array, "*rows n"]
     covariances: Float[Array, "*rows n n"]
     smoothed: Float[Array, "*rows n"]
+    states: Layout
+    algebraic: Float[Array, "*rows algebraic"] | None = None
+    disturbance_sizes: Float[Array, "*rows disturbances"] | None = None
 
     def row(self, index: int | slice | Int[Array, "..."]) -> "History":
         """The row, or the rows, at `index`."""
         return jax.tree.map(lambda column: column[index], self)
 
-
-def blank_history(
-    rows: int,
-    t0: ScalarLike,
-    inputs: Iterable[str],
-    measured: Iterable[str],
-    mean: Float[Array, " n"],
-    covariance: Float[Array, "n n"],
-) -> History:
-    """A history of rows without length or readings, which change nothing."""
-    row = t0, 0.0, dict.fromkeys(inputs, 0.0), dict.fromkeys(measured, jnp.nan), mean, covariance, mean
-    return History(
-        *jax.tree.map(lambda value: jnp.broadcast_to(jnp.asarray(value, float), (rows, *jnp.shape(value))), row)
-    )
+    def repeated(self, rows: int) -> "History":
+        """A history in which every row is this one."""
+        return jax.tree.map(lambda value: jnp.broadcast_to(jnp.asarray(value, float), (rows, *jnp.shape(value))), self)
 
 
 def recorded(
@@ -56,8 +56,9 @@ def recorded(
     `taken` has a time for every name in `y`, which is NaN for a value that is of now.
     """
     rows, names = len(history.ts), list(y)
-    values, times = (jnp.stack([column[name] for name in names]) for column in (y, taken))
-    late = jnp.isfinite(values) & ~jnp.isnan(times) & ~(jnp.abs(times - t) <= _ROUND_OFF * jnp.abs(t))
+    present = jnp.stack([jnp.any(jnp.isfinite(y[name])) for name in names])
+    times = jnp.stack([taken[name] for name in names])
+    late = present & ~jnp.isnan(times) & ~(jnp.abs(times - t) <= _ROUND_OFF * jnp.abs(t))
     # So many rows may be pushed out. The row that becomes the first must come before every new one.
     fits = late & (times >= history.ts[len(names) + 1]) & (times < t)
 
@@ -65,13 +66,15 @@ def recorded(
         ts=t,
         step_lengths=t - history.ts[-1],
         inputs=dict(u),
-        readings=dict(zip(names, jnp.where(late, jnp.nan, values), strict=True)),
+        readings={name: jnp.where(is_late, jnp.nan, y[name]) for name, is_late in zip(names, late, strict=True)},
     )
     longer = jax.tree.map(lambda column, value: jnp.concatenate([column, jnp.asarray(value)[None]]), history, now)
     times = jnp.where(fits, times, -jnp.inf)
     inserted = longer.row(jnp.sum(longer.ts[None, :] < times[:, None], axis=1))._replace(
         ts=times,
-        readings=dict(zip(names, jnp.where(jnp.eye(len(names), dtype=bool), values[:, None], jnp.nan), strict=True)),
+        readings={
+            name: jnp.full((len(names), *y[name].shape), jnp.nan).at[own].set(y[name]) for own, name in enumerate(names)
+        },
     )
     both = jax.tree.map(lambda *columns: jnp.concatenate(columns), longer, inserted)
     order = jnp.argsort(both.ts, stable=True)[-rows:]

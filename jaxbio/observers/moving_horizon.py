@@ -12,12 +12,14 @@ from jaxtyping import Array, Float
 from ..core.checks.arguments import count
 from ..core.errors import check_names
 from ..core.model import Model
-from ..core.types import BoolLike, Bounds, FloatsLike, IntLike, ScalarLike, ValuesLike
+from ..core.shapes import size_of
+from ..core.types import BoolLike, Bounds, FloatsLike, IntLike, ScalarLike
 from ..simulation.integrator import Integrator
 from ..solvers.levenberg_marquardt import least_squares
 from ..solvers.losses import THRESHOLDS
 from .history import History
 from .kalman_filter import Filter
+from .settings import ArraysLike, Settings
 from .state_space import System
 
 # A balance without noise is held by a stiff residual, whose noise is this fraction of the estimate's uncertainty.
@@ -41,7 +43,7 @@ class MovingHorizonEstimator(Filter):
     """
 
     model: Model
-    _system: System
+    _settings: Settings
     _max_iterations: IntLike
     max_delay: int = eqx.field(static=True)
     window: int = eqx.field(static=True)
@@ -50,10 +52,10 @@ class MovingHorizonEstimator(Filter):
     def __init__(
         self,
         model: Model,
-        sigma: ValuesLike,
+        sigma: ArraysLike,
         *,
         window: int = 10,
-        relative_sigma: ValuesLike | ScalarLike = 0.0,
+        relative_sigma: ArraysLike | ScalarLike = 0.0,
         process_noise: Mapping[str, FloatsLike] | None = None,
         initial_sigma: Mapping[str, FloatsLike] | None = None,
         free: Sequence[str] = (),
@@ -64,36 +66,34 @@ class MovingHorizonEstimator(Filter):
         integrator: Integrator | None = None,
     ) -> None:
         check_names([loss], THRESHOLDS, "loss", "MovingHorizonEstimator")
-        self._system = System.checked(
+        self._settings = Settings.checked(
             model, sigma, relative_sigma, process_noise, initial_sigma, free, bounds, integrator
         )
         self.model, self.window, self.loss = model, count(window, "window"), loss
         self.max_delay = max(count(max_delay, "max_delay"), self.window)
         self._max_iterations = np.int32(count(max_iterations, "max_iterations"))
 
-    def _refined(self, history: History) -> tuple[History, BoolLike]:
-        model, system, first = self.model, self._system, -self.window - 1
+    def _refined(self, system: System, history: History) -> tuple[History, BoolLike]:
+        model, first = self.model, -self.window - 1
         recent = history.row(slice(first, None))
-        starts, later = recent.ts[:-1], recent.row(slice(1, None))
+        earlier, later, starts = recent.row(slice(-1)), recent.row(slice(1, None)), recent.ts[:-1]
         uncertainty = jnp.sqrt(jnp.diagonal(recent.covariances, axis1=1, axis2=2))
         size = jnp.max(jnp.abs(recent.means) + uncertainty, axis=0, keepdims=True)
         size = jnp.where(size > 0, size, 1.0)
         uncertainty = jnp.maximum(uncertainty, _LEAST_UNCERTAINTY * size)
 
         lengths = later.ts - starts
-        nonlinear = (lengths > 0)[:, None] & (np.arange(size.size) < len(model.states))[None, :]
+        nonlinear = (lengths > 0)[:, None] & (np.arange(size.size) < size_of(system.states))[None, :]
         process_sd = jnp.sqrt(jax.vmap(lambda *row: system.process_variance(model, *row))(later.means, starts, later))
         process_sd = jnp.maximum(process_sd, jnp.where(nonlinear, _SLACK, _LINEAR_SLACK) * uncertainty[1:])
         arrival = jnp.linalg.cholesky(recent.covariances[0] + jnp.diag((_LINEAR_SLACK * uncertainty[0]) ** 2))
-        y = jnp.stack([later.readings[name] for name in system.measured], axis=1)
+        y = jax.vmap(system.stacked)(later.readings)
         noise = jax.vmap(system.sensor_noise)(y)
 
         def residuals(point: Float[Array, " variables"], _: None) -> Float[Array, " m"]:
             nodes = point.reshape(-1, size.size) * size
-            predicted = jax.lax.map(
-                lambda row: system.advance(model, *row), (nodes[:-1], starts, later.ts, later.inputs)
-            )
-            expected = jax.vmap(lambda *row: system.readings(model, *row))(nodes[1:], later.ts, later.inputs)
+            predicted = jax.lax.map(lambda row: system.advance(model, *row)[0], (nodes[:-1], earlier, later))
+            expected = jax.vmap(lambda *row: system.readings(model, *row))(nodes[1:], later)
             parts = (
                 jnp.where(jnp.isfinite(y), (expected - jnp.nan_to_num(y)) / noise, 0.0),
                 (nodes[1:] - predicted) / process_sd,

@@ -14,6 +14,7 @@ from ..core.checks.arguments import floats
 from ..core.errors import unknown_name
 from ..core.model import Model
 from ..core.result import Report, Result, Table
+from ..core.shapes import array_name, entry_at, entry_indices
 from ..core.types import AnyArray, ScalarLike, Values, ValuesLike
 
 # Measurements by name. None or NaN is a missing one.
@@ -73,19 +74,19 @@ _MESSAGES = {
 
 
 class StateEstimate(Result):
-    """An observer's estimate at one sample. `estimate["S"]` is a state, an output or a free parameter, and
-    `stderr["S"]` its standard deviation. `params` holds the free parameters alone.
+    """An observer's estimate at one sample. `estimate["S"]` is a state, an output, a free parameter or an estimated
+    disturbance, and `stderr["S"]` its standard deviation. `params` holds the free parameters alone.
 
     `innovations` is, for each measured name, the newest reading less its prediction, in standard deviations. It is NaN
     without a reading. If they are often beyond 2, the model is worse than `process_noise` says.
 
-    Values have the units of the model and the shape (), or that of an array parameter. In the diagnostics of a closed
-    loop each has a first axis over the samples, whose times are `t`.
+    Values have the units of the model and the shape (), or that of an array, whose entries are `estimate["c[3]"]`. In
+    the diagnostics of a closed loop each has a first axis over the samples, whose times are `t`.
     """
 
     values: dict[str, Float[Array, "..."]]
     stderr: dict[str, Float[Array, "..."]]
-    innovations: dict[str, Float[Array, "*samples"]]
+    innovations: dict[str, Float[Array, "..."]]
     _verdict: Int[Array, "*samples"]
     _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _free: tuple[str, ...] = eqx.field(static=True)
@@ -93,9 +94,13 @@ class StateEstimate(Result):
     t: Float[Array, "*samples"]
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
-        if name not in self.values:
+        if name in self.values:
+            return self.values[name]
+        whole = array_name(str(name))
+        shape = np.shape(self.values.get(whole, 0.0))[np.ndim(self.t) :]
+        if not (index := entry_indices(whole, shape).get(name)):
             raise unknown_name(name, self.values, "variable", "this estimate")
-        return self.values[name]
+        return entry_at(self.values[whole], index)
 
     @property
     def params(self) -> dict[str, Float[Array, "..."]]:

@@ -1,179 +1,184 @@
-"""The stochastic state-space model of an observer: a vector of states and free parameters, with its noise models."""
+"""The stochastic state-space model of an observer: a vector of states and free unknowns, with its noise models."""
 
-from collections.abc import Iterable, Mapping
-from typing import TypeVar, cast
+from collections.abc import Mapping
+from typing import TypeAlias, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..compilation.jit import batch_layout
-from ..compilation.pytrees import is_traced
 from ..core import equations, parameters
-from ..core.checks.arguments import floats, interval, positive
-from ..core.equations import turnover
-from ..core.errors import JaxbioError, check_names
-from ..core.model import Model, check_model
+from ..core.model import Model
 from ..core.noise import NoiseModel
 from ..core.profiles import Constant
-from ..core.types import AnyArray, Bounds, FloatsLike, Scalar, ScalarLike, ValuesLike
-from ..estimation.unknowns import Unknowns
-from ..simulation.integrator import Integrator, as_integrator
+from ..core.shapes import Shapes, entry_names, flattened, size_of, split
+from ..core.types import AnyArray, Scalar, Values, ValuesLike
+from ..simulation.algebraic_states import consistent
+from ..simulation.integrator import Integrator
 from ..simulation.rollout import rollout
 from .history import History
+from .measurements import picked, shapes_among
+from .settings import Arrays, Settings, check_shapes
+
+Vector: TypeAlias = Float[Array, " n"]
+# Where the search for the algebraic states starts, if the model has any.
+Guess: TypeAlias = Float[Array, " algebraic"] | None
 
 # Defaults, as fractions of the value itself, so that they hold in any unit.
 INITIAL_UNCERTAINTY = 0.3  # the standard deviation of a first guess
 _UNMEASURED_UNCERTAINTY = 0.7  # a state that nobody measures is known to about a factor of two
 _LEAST_PROCESS_NOISE = 1e-3  # in one step
 _RATE_ERROR = 0.05  # of the largest term in a balance
+# Of a disturbance's size, in one step. Beside `_RATE_ERROR`, a step then blames it for a third of a surprise.
+_DRIFT = 0.02
+_LEAST_SIZE = 2.0  # of a measured variable, in sigmas, so that a disturbance is found where all values are zero
 
 
-_Entry = TypeVar("_Entry")
-
-
-def _dictionary(given: Mapping[str, _Entry] | None, known: Iterable[str], kind: str, what: str) -> Mapping[str, _Entry]:
-    if not isinstance(given, Mapping | None):
-        raise JaxbioError(f"{what} must be a dict with an entry for any {kind}, not {given!r}.")
-    check_names(given or {}, list(known), kind, what)
-    return given or {}
+def _spread(given: Arrays, shapes: Shapes, what: str) -> Float[Array, " entries"]:
+    check_shapes(given, shapes, what)
+    return flattened(jnp.broadcast_to(given[name], shape) for name, shape in shapes)
 
 
 class System(eqx.Module):
-    """The transition, the measurement function and the noise of a vector of states, then free parameters.
+    """The transition, the measurement function and the noise of a vector of states, parameters and disturbances.
 
-    `initial` and `process` are the standard deviations of the first guess and of the process noise. NaN is the default.
+    Algebraic states are not in the vector: they are solved for wherever they are needed. `initial` and `process` are
+    the standard deviations of the first guess and of the process noise. NaN is the default.
     """
 
-    unknowns: Unknowns
-    low: Float[AnyArray, " n"]
-    high: Float[AnyArray, " n"]
-    initial: Float[AnyArray, " n"]
-    process: Float[AnyArray, " n"]
+    low: Vector
+    high: Vector
+    initial: Vector
+    process: Vector
     sensors: NoiseModel
     integrator: Integrator
-    measured: tuple[str, ...] = eqx.field(static=True)
+    states: Shapes = eqx.field(static=True)
+    algebraic: Shapes = eqx.field(static=True)
+    parameters: Shapes = eqx.field(static=True)
+    disturbances: Shapes = eqx.field(static=True)
+    measured: Shapes = eqx.field(static=True)
 
     @classmethod
-    def checked(
-        cls,
-        model: Model,
-        sigma: ValuesLike,
-        relative: ValuesLike | ScalarLike,
-        process_noise: Mapping[str, FloatsLike] | None,
-        initial_sigma: Mapping[str, FloatsLike] | None,
-        free: Iterable[str],
-        bounds: Mapping[str, Bounds] | None,
-        integrator: Integrator | None,
-    ) -> "System":
-        """Check the arguments that `ExtendedKalmanFilter` documents."""
-        check_model(model)
-        observed, free = equations.observed_names(model), parameters.chosen(model, free, "free")
-        if not isinstance(sigma, Mapping) or not sigma:
-            raise JaxbioError(
-                'sigma must name each measured variable with the standard deviation of its noise, such as {"X": 0.05}.'
-            )
-        check_names(sigma, observed, "state or output", "sigma")
-        measured, names = tuple(name for name in observed if name in sigma), (*model.states, *free)
-        relative = relative if isinstance(relative, Mapping) else dict.fromkeys(measured, relative)
-        check_names(relative, measured, "measured variable", "relative_sigma")
-        bounds = _dictionary(bounds, names, "state or free parameter", "bounds")
-        unknowns = Unknowns.of(model, [{}], free, bounds={name: bounds[name] for name in free if name in bounds})
-
-        def ends(name: str) -> tuple[AnyArray, AnyArray]:
-            floored = equations.is_nonnegative(model, name)
-            return interval(bounds.get(name, (0.0 if floored else None, None)), f"bounds[{name!r}]")
-
-        def vector(given: Mapping[str, FloatsLike] | None, what: str) -> Float[AnyArray, " n"]:
-            given = _dictionary(given, names, "state or free parameter", what)
-            xp, parts = jnp if is_traced(given) else np, []
-            for name, shape in [*((name, ()) for name in model.states), *unknowns.shared]:
-                value = floats(given[name], f"{what}[{name!r}]") if name in given else np.array(np.nan)
-                if value.shape not in ((), shape) or (not is_traced(value) and np.any(value < 0)):
-                    raise JaxbioError(f"{what}[{name!r}] must be a standard deviation of zero or more, not {value}.")
-                parts.append(xp.broadcast_to(value, shape).ravel())
-            return xp.concatenate(parts)
-
-        low, high = np.array([ends(name) for name in model.states]).T
-        initial = vector(initial_sigma, "initial_sigma")
-        for name, value in parameters.values(model, free).items():
-            if np.any(value == 0) and name not in (initial_sigma or {}):
-                raise JaxbioError(f"{name} starts at 0, which says nothing of its size. Give initial_sigma[{name!r}].")
-        fractions = [positive(relative.get(name, 0.0), "relative_sigma", or_zero=True) for name in measured]
+    def of(cls, model: Model, settings: Settings, shapes: Shapes) -> "System":
+        """The system for states of these `shapes`, against which the settings are checked."""
+        states, algebraic = shapes[: len(model.states)], shapes[len(model.states) :]
+        measured = shapes_among(settings.measured, equations.observed_shapes(model, shapes), "sigma")
+        disturbances = tuple((name, ()) for name in settings.disturbances)
+        estimated = (*states, *settings.parameters, *disturbances)
         return cls(
-            unknowns,
-            np.append(low, unknowns.low),
-            np.append(high, unknowns.high),
-            initial,
-            vector(process_noise, "process_noise"),
+            _spread(settings.low, estimated, "bounds"),
+            _spread(settings.high, estimated, "bounds"),
+            _spread(settings.initial, estimated, "initial_sigma"),
+            _spread(settings.process, estimated, "process_noise"),
             NoiseModel(
-                floats([positive(sigma[name], f"sigma[{name!r}]") for name in measured], "sigma"),
-                floats(fractions, "relative_sigma"),
+                _spread(settings.sigma, measured, "sigma"), _spread(settings.relative, measured, "relative_sigma")
             ),
-            as_integrator(integrator),
+            settings.integrator,
+            states,
+            algebraic,
+            settings.parameters,
+            disturbances,
             measured,
         )
 
-    @property
-    def free(self) -> tuple[str, ...]:
-        return tuple(name for name, _ in self.unknowns.shared)
+    def _sigma_of_states(self) -> Float[Array, " states"]:
+        """The noise of each state's own sensor, or zero."""
+        measured = entry_names(self.measured)
+        places = [measured.index(name) if name in measured else -1 for name in entry_names(self.states)]
+        return jnp.append(self.sensors.constant, 0.0)[np.array(places)]
 
-    def prior(self, model: Model, x0: ValuesLike) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    def prior(self, model: Model, x0: ValuesLike) -> tuple[Vector, Float[Array, "n n"]]:
         """The first mean and covariance. A measured state that starts at zero is as uncertain as a reading of it."""
-        values = [*(x0[name] for name in model.states), *parameters.values(model, self.free).values()]
-        mean = self.clipped(jnp.concatenate([jnp.ravel(value) for value in values]))
-        sensors = dict(zip(self.measured, cast(AnyArray, self.sensors.constant), strict=True))
-        least = jnp.zeros(len(mean)).at[: len(model.states)].set([sensors.get(name, 0.0) for name in model.states])
-        fractions = np.full(len(mean), INITIAL_UNCERTAINTY)
-        fractions[[index for index, name in enumerate(model.states) if name not in sensors]] = _UNMEASURED_UNCERTAINTY
-        default = jnp.maximum(fractions * jnp.abs(mean), least)
+        free = parameters.values(model, dict(self.parameters)).values()
+        disturbances = [x0[name] for name, _ in self.disturbances]
+        mean = self.clipped(flattened([*(x0[name] for name in model.states), *free, *disturbances]))
+        sigma, default = self._sigma_of_states(), INITIAL_UNCERTAINTY * jnp.abs(mean)
+        unmeasured = _UNMEASURED_UNCERTAINTY * jnp.abs(mean[: len(sigma)])
+        of_states = jnp.where(sigma > 0, jnp.maximum(default[: len(sigma)], sigma), unmeasured)
+        default = default.at[: len(sigma)].set(of_states)
         return mean, jnp.diag(jnp.where(jnp.isnan(self.initial), default, self.initial) ** 2)
 
-    def clipped(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    def disturbance_sizes(self, mean: Vector) -> Float[Array, " disturbances"] | None:
+        """What the first `mean` and its given uncertainty say of each disturbance's size. Zero is nothing."""
+        sizes = jnp.maximum(jnp.abs(mean), jnp.nan_to_num(self.initial) / INITIAL_UNCERTAINTY)
+        return sizes[-len(self.disturbances) :] if self.disturbances else None
+
+    def guess(self, x: ValuesLike) -> Guess:
+        return flattened(x[name] for name, _ in self.algebraic) if self.algebraic else None
+
+    def clipped(self, vector: Vector) -> Vector:
         return jnp.where(vector < self.low, self.low, jnp.where(vector > self.high, self.high, vector))
 
-    def _split(self, model: Model, vector: Float[Array, " n"]) -> tuple[Model, dict[str, ScalarLike]]:
-        size = len(model.states)
-        return self.unknowns.applied(model, dict(zip(model.states, vector[:size], strict=True)), vector[size:])
+    def _split(self, model: Model, vector: Vector, row: History) -> tuple[Model, Values, Values]:
+        """The model, the states and the inputs that `vector` stands for. The algebraic states are the row's guess."""
+        x, rest = split(vector, self.states), vector[size_of(self.states) :]
+        guess = {} if row.algebraic is None else split(row.algebraic, self.algebraic)
+        u = row.inputs | split(rest[size_of(self.parameters) :], self.disturbances)
+        return parameters.with_values(model, split(rest, self.parameters)), x | guess, u
 
-    def advance(
-        self, model: Model, vector: Float[Array, " n"], start: Scalar, end: Scalar, u: ValuesLike
-    ) -> Float[Array, " n"]:
-        """The vector at `end`, or NaN if the simulation fails."""
-        model, x = self._split(model, vector)
-        held = {name: Constant(value) for name, value in u.items()}
+    def _solved(self, model: Model, vector: Vector, row: History) -> tuple[Model, Values, Values]:
+        model, x, u = self._split(model, vector, row)
+        return model, consistent(model, row.ts, x, u)[0], u
+
+    def advance(self, model: Model, vector: Vector, start: History, end: History) -> tuple[Vector, Guess]:
+        """The vector and the algebraic states at `end`, from `vector` at `start`, or NaN if the simulation fails."""
+        model, x, u = self._split(model, vector, start._replace(inputs=end.inputs))
+        ts, held = jnp.stack([start.ts, end.ts]), {name: Constant(value) for name, value in u.items()}
         with batch_layout(False):
-            run, _ = rollout(
-                model, x, jnp.stack([start, end]), held, self.integrator, forward_only=True, fewest_steps=2
-            )
-        return vector.at[: len(x)].set(jnp.stack([run[name][-1] for name in model.states]))
+            run, _ = rollout(model, x, ts, held, self.integrator, forward_only=True, fewest_steps=2)
+        last = {name: run[name][-1] for name in x}
+        return vector.at[: size_of(self.states)].set(flattened(last[name] for name in model.states)), self.guess(last)
 
-    def variables(
-        self, model: Model, vector: Float[Array, " n"], t: Scalar, u: ValuesLike
-    ) -> dict[str, Float[Array, "..."]]:
-        """States, outputs and free parameters by name."""
-        model, x = self._split(model, vector)
-        return {**equations.observe(model, t, x, u), **cast(dict[str, Array], parameters.values(model, self.free))}
+    def variables(self, model: Model, vector: Vector, row: History) -> dict[str, Float[Array, "..."]]:
+        """States, outputs, free parameters and estimated disturbances by name."""
+        free = split(vector[size_of(self.states) :], (*self.parameters, *self.disturbances))
+        model, x, u = self._solved(model, vector, row)
+        return equations.observe(model, row.ts, x, u) | free
 
-    def readings(self, model: Model, vector: Float[Array, " n"], t: Scalar, u: ValuesLike) -> Float[Array, " measured"]:
+    def stacked(self, values: Mapping[str, Float[Array, "..."]]) -> Float[Array, " measured"]:
+        """What the sensors see of `values`, as one vector."""
+        return flattened(cast(Array, picked(values, name)) for name, _ in self.measured)
+
+    def readings(self, model: Model, vector: Vector, row: History) -> Float[Array, " measured"]:
         """The measurement function: what the sensors would read without noise."""
-        values = self.variables(model, vector, t, u)
-        return jnp.stack([values[name] for name in self.measured])
+        return self.stacked(self.variables(model, vector, row))
 
     def sensor_noise(self, y: Float[Array, " measured"]) -> Float[AnyArray, " measured"]:
         """The standard deviation of each reading."""
         return self.sensors.sd(jnp.nan_to_num(y))
 
-    def process_variance(
-        self, model: Model, vector: Float[Array, " n"], start: Scalar, row: History
-    ) -> Float[Array, " n"]:
+    def _telling_sizes(
+        self, model: Model, vector: Vector, row: History, moved: Float[Array, " states"]
+    ) -> Float[Array, " disturbances"]:
+        """For each disturbance, the least value that rivals what a step has `moved` of a state, or a whole reading."""
+
+        def effects(disturbances: Float[Array, " disturbances"]) -> tuple[Array, Array]:
+            changed, x, u = self._solved(model, vector.at[-len(disturbances) :].set(disturbances), row)
+            rates = flattened(equations.rates(changed, row.ts, x, u).values())
+            y = self.stacked(equations.observe(changed, row.ts, x, u))
+            return jnp.append(row.step_lengths * rates, y), y
+
+        slopes, y = jax.jacfwd(effects, has_aux=True)(vector[-len(self.disturbances) :])
+        least = _LEAST_SIZE * jnp.append(self._sigma_of_states(), self.sensors.constant)
+        rivals = jnp.maximum(jnp.append(moved, jnp.abs(y)), least)[:, None]
+        acts = (jnp.abs(slopes) > 0) & (rivals > 0)
+        sizes = jnp.min(jnp.where(acts, rivals / jnp.where(acts, jnp.abs(slopes), 1.0), jnp.inf), axis=0)
+        return jnp.where(jnp.isfinite(sizes), sizes, 0.0)
+
+    def process_variance(self, model: Model, vector: Vector, start: Scalar, row: History) -> Vector:
         """The variance of the process noise from `start` to `row`. That interval may be a part of a step."""
-        model, x = self._split(model, vector)
-        size = jnp.abs(vector[: len(x)])
-        passed = row.step_lengths * jnp.nan_to_num(turnover(model, row.ts, x, row.inputs))
+        changed, x, u = self._split(model, vector, row)
+        size = jnp.abs(vector[: size_of(self.states)])
+        passed = row.step_lengths * jnp.nan_to_num(equations.turnover(changed, row.ts, x, u))
+        moved = jnp.maximum(passed, _LEAST_PROCESS_NOISE / _RATE_ERROR * size)
         # A fast state forgets its errors within the step, so they cannot add up to much of its value.
-        in_a_step = jnp.clip(_RATE_ERROR * passed, _LEAST_PROCESS_NOISE * size, INITIAL_UNCERTAINTY * size)
-        default = jnp.zeros_like(vector).at[: len(x)].set(in_a_step**2)
+        in_a_step = jnp.minimum(_RATE_ERROR * moved, INITIAL_UNCERTAINTY * size)
+        default = jnp.zeros_like(vector).at[: len(size)].set(in_a_step**2)
+        if (known := row.disturbance_sizes) is not None:
+            sizes = jnp.where(known > 0, known, self._telling_sizes(model, vector, row, moved))
+            default = default.at[-len(sizes) :].set((_DRIFT * sizes) ** 2)
         default /= jnp.where(row.step_lengths > 0, row.step_lengths, 1.0)
         return (row.ts - start) * jnp.where(jnp.isnan(self.process), default, jnp.nan_to_num(self.process) ** 2)

@@ -6,14 +6,16 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
+from ..compilation.pytrees import on_host
 from ..control.adaptive.state import AdaptiveInfo, Learned, first_parameters, parameter_units
 from ..control.observed import ObservedInfo
 from ..core.errors import JaxbioError
+from ..core.shapes import array_name, entries
 from ..core.types import AnyArray
 from ..data.experiment import Experiment
 from ..observers.observer import StateEstimate, estimate_units
 from ..simulation.trajectory import Trajectory
-from .canvas import COLOURS, GREY, add_legend, draw, label, literal, panels, shown
+from .canvas import COLOURS, GREY, add_legend, draw, label, literal, panels, shown, with_few_entries
 
 
 def _times(t: float | Float[AnyArray, "..."]) -> Float[np.ndarray, " times"]:
@@ -27,16 +29,25 @@ def _estimate(
     estimate: StateEstimate, *, names: Sequence[str] | None = None, truth: Trajectory | Experiment | None = None
 ) -> Figure:
     ts, (units, time_unit) = _times(estimate.t), estimate_units(estimate)
-    chosen = shown(names, units)
+    values, stderr = (
+        {**of, **entries(of, np.ndim(estimate.t))} for of in (on_host(estimate.values), on_host(estimate.stderr))
+    )
+    chosen = list(units) if names is None else shown(names, values)
     figure, axes = panels(len(chosen), "Estimates")
     for panel, name in zip(axes, chosen, strict=True):
-        values, errors = (np.reshape(of[name], (len(ts), -1)).T for of in (estimate.values, estimate.stderr))
-        for value, error in zip(values, 2 * errors, strict=True):
-            panel.plot(ts, value, ".-", color=COLOURS[0], markersize=3, label="estimate")
-            panel.fill_between(ts, value - error, value + error, color=COLOURS[0], alpha=0.2, label="2 standard errors")
-        if truth is not None and name in truth:
-            panel.plot(truth.ts, truth[name], "--", color="black", linewidth=1.1, label="plant")
-        panel.set(xlabel=label("time", time_unit), ylabel=label(name, units[name]))
+        # An array shares one panel, unless its entries are named.
+        lines = with_few_entries(entries({name: values[name]}, np.ndim(estimate.t)))
+        for place, line in enumerate(lines):
+            value, error = np.atleast_1d(values[line]), 2 * np.atleast_1d(stderr[line])
+            colour = COLOURS[place % len(COLOURS)]
+            panel.plot(ts, value, ".-", color=colour, markersize=3, label="estimate" if line == name else literal(line))
+            band = "2 standard errors" if place == 0 else None
+            panel.fill_between(ts, value - error, value + error, color=colour, alpha=0.2, label=band)
+            if truth is not None and line in truth:
+                panel.plot(truth.ts, truth[line], "--", color="black", linewidth=1.1, label="plant")
+        panel.set(
+            xlabel=label("time", time_unit), ylabel=label(name, units[name if name in units else array_name(name)])
+        )
     add_legend(figure)
     return figure
 
