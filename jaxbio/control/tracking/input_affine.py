@@ -1,6 +1,6 @@
-"""Check that a model is affine in its inputs, and that they reach every tracked state."""
+"""Check that a model has plain states, is affine in its inputs, and that they reach every tracked state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ from ...core import equations
 from ...core.errors import JaxbioError, listed
 from ...core.model import Model
 from ...core.profiles import Constant, Ramps, Steps
+from ...core.shapes import array_name
 from ...core.types import AnyArray, Scalar, ScalarLike
+from ...observers.settings import may_need_arrays
 from .reference import Range, Reference
 
 _PROBES = 32  # random pairs of points at which the Jacobians are compared
@@ -56,6 +58,19 @@ def _probes(
             columns.append(np.tile(size * random.uniform(0.5, 1.0, _PROBES), 2))
     end = max([100 * dt, *(profile.times[-1] for profile in reference.values() if len(profile.times))])
     return np.tile(random.uniform(0, end, _PROBES), 2), np.stack(columns, axis=1)
+
+
+def check_scalar_states(model: Model, names: Iterable[str]) -> None:
+    """Refuse algebraic states, and arrays that show in `names` by their entries or in equations that need them."""
+    equations.check_plain(model, {array_name(name): [0.0] for name in map(str, names) if name != array_name(name)})
+    x, u = (dict.fromkeys(of, np.ones(())) for of in (model.states, equations.input_names(model)))
+    try:
+        jax.eval_shape(lambda t, x, u: equations.observe(model, t, x, u), np.ones(()), x, u)
+        jax.eval_shape(lambda t, x, u: equations.rates(model, t, x, u), np.ones(()), x, u)
+    except JaxbioError as error:
+        if may_need_arrays(error):
+            raise JaxbioError(f"{error}\nTrackingController takes no array states. Use jb.NMPC or jb.PI.") from None
+        raise
 
 
 def check_suitable(

@@ -25,7 +25,7 @@ from ...core.types import AnyArray, BoolScalar, Bounds, Scalar, ScalarLike, Seri
 from ...observers.observer import Readings
 from ...solvers.bounded_least_squares import bounded_step_of_scalars
 from ..hidden_states import Reckoning, first_reckoning, next_reckoning, reckoned
-from .input_affine import check_suitable
+from .input_affine import check_scalar_states, check_suitable
 from .pole_placement import GainsLike, Roots, RootsLike, checked_roots, gains_from_roots
 from .reference import (
     Range,
@@ -65,7 +65,7 @@ class TrackingDiagnostics(TypedDict, total=False):
 class TrackingController(ReferenceTracker):
     """Steer the `tracked` states along `reference` by solving the model's rates for the inputs at each sample.
 
-    - `model`: x' = f(x) + G(x) u. Every state must be measured, or estimated.
+    - `model`: x' = f(x) + G(x) u. Every state must be one number with a rate, and be measured or estimated.
     - `reference`: a plan, a run, or a dict with a number, a profile or a function of time for each name. A run is
       interpolated linearly. Its inputs, if it has any, are where the search for the inputs starts.
     - `dt`: the sample time. It, the reference, the bounds and the scales are in the model's units.
@@ -111,10 +111,12 @@ class TrackingController(ReferenceTracker):
         check_model(model)
         self.model, self.dt, self.anti_windup = model, float(positive(dt, "dt")), bool(anti_windup)
         self.tracked, self.sacrificed = as_names(tracked, "tracked"), as_names(sacrificed, "sacrificed")
+        whole = as_reference(reference)
+        check_scalar_states(model, [*self.tracked, *self.sacrificed, *whole])
         _check_roles(model, self.tracked, self.sacrificed)
         self.bounds = input_bounds(bounds)
         check_names(self.bounds, model.inputs, "input", "bounds")
-        whole, known = as_reference(reference), (*model.states, *equations.input_names(model))
+        known = (*model.states, *equations.input_names(model))
         if isinstance(reference, Mapping):
             check_names(whole, (*known, *equations.observed_names(model)), "variable", "reference")
         require(whole, self.tracked)
@@ -148,6 +150,7 @@ class TrackingController(ReferenceTracker):
         """The state before the first sample, from one number for each state at `t0`, in the model's units."""
         if not isinstance(x0 := as_dict(x0), Mapping):
             raise JaxbioError(f"x0 must be a dict with a number for each of {listed(self.model.states)}.")
+        equations.check_plain(self.model, x0)
         start = readings({**dict.fromkeys(self.needs, np.nan), **x0}, self.needs, "TrackingController")
         t0 = floats(t0, "t0", ndim=0)
         return _first_state(self, start, t0)._replace(hidden=first_reckoning(self.model, x0, t0))

@@ -14,7 +14,7 @@ from ...core.errors import JaxbioError, check_names
 from ...core.profiles import InputLike, as_profile
 from ...core.result import Report, Table
 from ...core.types import AnyArray, BoolScalar, Bounds, ScalarLike, SeriesLike, Values, ValuesLike
-from ...observers.observer import Readings
+from ...observers.measurements import Sample
 from ..controller import PerName
 from .reference import (
     Range,
@@ -54,7 +54,8 @@ class PI(ReferenceTracker):
     """Single PI loops with anti-windup: input = feed-forward + `kp` e + `ki` (integral of e), within its bounds.
 
     - `reference`: a plan, a run, or a dict with a number, a profile or a function of time for each name.
-    - `loops`: for each input, the state or output that it controls. The error e is reference minus measurement.
+    - `loops`: for each input, the state or output that it controls, or an entry such as "c[3]". The error e is
+      reference minus measurement.
     - `kp`, `ki`: a number, or a dict by input. They are negative where more input lowers the variable. `kp` is in the
       input's unit per unit of the variable, and `ki` in that per unit of time, which is the unit of `dt`.
     - `bounds`: (low, high) for each input that the controller sets. One without a loop follows its feed-forward.
@@ -115,7 +116,7 @@ class PI(ReferenceTracker):
         """The state before the first sample: every integral and error is zero, whatever `x0` is."""
         return PIState(*({name: np.zeros(()) for name, _ in self.loops} for _ in PIState._fields))
 
-    def step(self, state: PIState, t: ScalarLike, y: Readings | SeriesLike) -> tuple[Values, PIState, PIDiagnostics]:
+    def step(self, state: PIState, t: ScalarLike, y: Sample | SeriesLike) -> tuple[Values, PIState, PIDiagnostics]:
         """The inputs to hold for `dt`, the next state and diagnostics, from one number in `y` for each loop."""
         check_state(state, PIState)
         return _step(self, state, floats(t, "t", ndim=0), readings(y, self.tracked, "PI"))

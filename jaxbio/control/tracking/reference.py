@@ -14,7 +14,9 @@ from ...core.checks.arguments import as_dict, floats, interval, positive
 from ...core.errors import JaxbioError, as_names, check_names, kind_of, listed
 from ...core.profiles import Constant, InputLike, Profile, Ramps, Steps, as_profile
 from ...core.result import Printed
+from ...core.shapes import array_name, entries
 from ...core.types import AnyArray, FloatsLike, ScalarLike, ValuesLike
+from ...observers.measurements import picked
 from ...planning.plan import Plan
 from ...simulation.trajectory import Trajectory, ending_of, variables_of
 from ..controller import Controller
@@ -49,7 +51,8 @@ def as_reference(given: ReferenceLike) -> Reference:
     if not is_traced(given) and np.any(np.asarray(ending_of(given).status)):
         raise JaxbioError(f"The reference is a run that failed. {given.message}")
     held = variables_of(given).inputs
-    return {name: (Steps if name in held else Ramps)(given.ts, given[name]) for name in given.names}
+    columns = entries({name: given[name] for name in given.names}, given.ts.ndim)
+    return {name: (Steps if name in held else Ramps)(given.ts, values) for name, values in columns.items()}
 
 
 def require(reference: Reference, names: Iterable[str]) -> None:
@@ -78,12 +81,12 @@ def readings(y: object, names: Collection[str], who: str) -> dict[str, Float[Any
     """The checked measurement of each of `names`, with NaN for a lost one. `who` names the controller in errors."""
     if not isinstance(y := as_dict(y), Mapping):
         raise JaxbioError(f"{who} needs a dict with a number for each of {listed(names)}, not {kind_of(y)}.")
-    if missing := [name for name in names if name not in y]:
+    if missing := [name for name in names if name not in y and array_name(name) not in y]:
         raise JaxbioError(
             f"{who} needs the value of {listed(missing)}, but is given {listed(y)}. Measure it or estimate it with "
             "an observer, and pass NaN for a value that was lost."
         )
-    return {name: _reading(y[name], name) for name in names}
+    return {name: _reading(picked(y, name), name) for name in names}
 
 
 def _reading(value: ScalarLike | None, name: str) -> Float[AnyArray, ""]:
@@ -156,7 +159,7 @@ def tracking_error(
     elif scales is None and isinstance(reference, Mapping):
         scales = [name for name in wanted if name not in variables_of(run).inputs]
     elif scales is None:
-        scales = [name for name in variables_of(run).states if name in wanted]
+        scales = [name for state in variables_of(run).states for name in wanted if array_name(name) == state]
     sizes: dict[str, Float[AnyArray, ""] | None]
     if isinstance(scales, Mapping):
         sizes = {name: positive(size, f"scales[{name!r}]") for name, size in scales.items()}
