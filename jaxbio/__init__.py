@@ -28,6 +28,7 @@ from .control.loop.closed_loop import closed_loop
 from .control.loop.result import ClosedLoop
 from .control.nmpc.nmpc import NMPC
 from .control.observed import Observed
+from .control.offset_free import offset_free
 from .control.state_file import load_state, save_state
 from .control.tracking.linear_algebra_control import TrackingController
 from .control.tracking.pi import PI
@@ -150,6 +151,7 @@ __all__ = [
     "load_state",
     "models",
     "monte_carlo",
+    "offset_free",
     "optimize",
     "optimize_steady_state",
     "param",
