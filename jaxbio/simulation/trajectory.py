@@ -55,7 +55,9 @@ _CAUSES = {
         "number; with a fixed step, make dt smaller"
     ),
     Status.BAD_TIMES: "its times are not sorted, or an input or event does not fit its start",
-    Status.EMPTIED: "a withdrawal takes out all of the broth or more, or a volume is negative. Check its volume and unit",
+    Status.EMPTIED: (
+        "a withdrawal takes out all of the broth or more, or a volume is negative. Check its volume and unit"
+    ),
     Status.CHATTERS: (
         "it chatters, switching back and forth without end at {switch}. A run can slide along one threshold, but not "
         "along two at once. Smooth the switch with jax.nn.sigmoid or a Monod term, or give it a dead band with a "
