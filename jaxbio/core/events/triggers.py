@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -136,9 +137,7 @@ def trigger(model: Model, when: When, observed: Shapes, position: int) -> Trigge
             return trace(named, np.ones(()), ones_of(observed))
 
     condition = traced(lambda t, y: _truth(when.condition(t, y)))
-    if any(
-        step.primitive.name in ("eq", "ne") and step.invars[0].aval.dtype.kind == "f"
-        for step in condition.program.jaxpr.eqns
-    ):  # type: ignore[attr-defined]
+    compared = [step.invars[0].aval for step in condition.program.jaxpr.eqns if step.primitive.name in ("eq", "ne")]
+    if any(isinstance(value, jax.core.ShapedArray) and value.dtype.kind == "f" for value in compared):
         raise JaxbioError("The condition of a When has == or !=, which a run would step over. Compare with >= or <=.")
     return Trigger(condition, traced(lambda t, y: _effect(model, when, t, y)), when.inputs, when.times, position)
